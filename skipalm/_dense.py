@@ -1,0 +1,166 @@
+"""Products of a few rows with a large dense matrix.
+
+BLAS is not used here for three reasons. It cannot multiply float64 data in float32
+without a copy; its threads spin between calls, and starve those of the kernels that
+run in between; and its sums depend on the number of threads.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ._jit import kernel
+from ._simd import (
+    LINE,
+    SQUARE,
+    WIDE,
+    load,
+    load_scaled,
+    prefetch,
+    splat,
+    store,
+    transpose_square,
+)
+from ._threads import parallel_for
+from ._typing import Array
+
+_DEPTH = 64  # Rows of the packed tile, which stays in the first cache.
+
+
+@kernel
+def copy_transposed(
+    source: Array, i0: int, i1: int, j0: int, j1: int, target: Array, scale: Any
+) -> None:
+    """Write ``scale * source[i0:i1, j0:j1].T`` to the top left of ``target``."""
+    i_end = i1 - (i1 - i0) % SQUARE
+    j_end = j1 - (j1 - j0) % SQUARE
+    for i in range(i0, i_end, SQUARE):
+        for j in range(j0, j_end, SQUARE):
+            transpose_square(source, (i, j), target, (j - j0, i - i0), scale)
+    for j in range(j_end, j1):
+        for i in range(i0, i_end):
+            target[j - j0, i - i0] = scale * source[i, j]
+    for i in range(i_end, i1):
+        for j in range(j0, j1):
+            target[j - j0, i - i0] = scale * source[i, j]
+
+
+@kernel
+def scratch(n_rows: int, like: Array) -> Array:
+    """Return zeros in rows of one wide vector each, aligned to a vector."""
+    width = WIDE // like.itemsize
+    raw = np.empty((n_rows + 1) * width, like.dtype)
+    for i in range(raw.size):
+        raw[i] = 0
+    start = width - np.intp(raw.ctypes.data) % WIDE // like.itemsize
+    return raw[start : start + n_rows * width].reshape(n_rows, width)
+
+
+@kernel
+def _product(
+    A: Array,
+    X: Array,
+    transposed: bool,
+    scale: float,
+    out: Array,
+    inner: tuple[int, int],
+    columns: tuple[int, int],
+) -> None:
+    k = A.shape[0]
+    tile, sums = scratch(_DEPTH, out), scratch(4, out)
+    width = tile.shape[1]
+    zero = splat(0, out, WIDE)
+    n_deep = -((inner[0] - inner[1]) // _DEPTH)
+    n_across = -((columns[0] - columns[1]) // width)
+    for step in range(n_deep * n_across):  # In the order in which X is stored.
+        i0 = inner[0] + _DEPTH * (step % n_deep if transposed else step // n_across)
+        j0 = columns[0] + width * (step // n_deep if transposed else step % n_across)
+        depth, n = min(_DEPTH, inner[1] - i0), min(width, columns[1] - j0)
+        if transposed:
+            copy_transposed(X, j0, j0 + n, i0, i0 + depth, tile, scale)
+        elif n == width:
+            for i in range(depth):
+                store(tile, (i, 0), load_scaled(X, (i0 + i, j0), scale, zero))
+        else:
+            for i in range(depth):
+                for j in range(n):
+                    tile[i, j] = scale * X[np.uintp(i0 + i), np.uintp(j0 + j)]
+        # The arithmetic on this tile hides the wait for the next one along X's rows.
+        row, column = (j0, i0 + depth) if transposed else (i0, j0 + n)
+        ahead = np.intp(X.ctypes.data) + row * X.strides[0] + column * X.itemsize
+        end = ahead + width * X.itemsize
+        for r in range(0, k, 4):
+            r1, r2, r3 = min(r + 1, k - 1), min(r + 2, k - 1), min(r + 3, k - 1)
+            s0 = s1 = s2 = s3 = zero
+            for i in range(depth):
+                x, at = load(tile, (i, 0), WIDE), np.uintp(i0 + i)
+                if ahead < end:
+                    for line in range(4):
+                        prefetch(ahead + i * X.strides[0] + line * LINE)
+                s0 += x * A[r, at]
+                s1 += x * A[r1, at]
+                s2 += x * A[r2, at]
+                s3 += x * A[r3, at]
+            ahead += 4 * LINE
+            store(sums, (0, 0), s0)
+            store(sums, (1, 0), s1)
+            store(sums, (2, 0), s2)
+            store(sums, (3, 0), s3)
+            for q in range(min(4, k - r)):
+                if n == width:
+                    old = zero if i0 == inner[0] else load(out, (r + q, j0), WIDE)
+                    store(out, (r + q, j0), old + load(sums, (q, 0), WIDE))
+                else:
+                    for j in range(n):
+                        to = np.uintp(j0 + j)
+                        before = 0 if i0 == inner[0] else out[r + q, to]
+                        out[r + q, to] = before + sums[q, j]
+
+
+def product(A: Array, X: Array, scale: float = 1.0, dtype: Any = None) -> Array:
+    """Return ``scale * A @ X``, computed in ``dtype``, by default that of ``A``.
+
+    ``X`` is read in place if it is contiguous in either order.
+    """
+    A = np.ascontiguousarray(A)
+    dtype = np.dtype(dtype or A.dtype)
+    (k, depth), n = A.shape, X.shape[1]
+    transposed = not X.flags.c_contiguous
+    stored = np.ascontiguousarray(X.T) if transposed else X
+    width = WIDE // dtype.itemsize
+    work = (k + 8) * depth * (n + width / 2) * dtype.itemsize / 4
+    # Long, narrow products are split along the sum, by a rule of the shape alone.
+    n_parts = 1 << max(0, min(depth // max(2 * n, 512), 64).bit_length() - 1)
+    out = np.empty((n_parts, k, n), dtype)
+
+    def by_columns(start: int, stop: int) -> None:
+        _product(A, stored, transposed, scale, out[0], (0, depth), (start, stop))
+
+    def by_parts(start: int, stop: int) -> None:
+        for part in range(start, stop):
+            inner = depth * part // n_parts, depth * (part + 1) // n_parts
+            _product(A, stored, transposed, scale, out[part], inner, (0, n))
+
+    if n_parts == 1:
+        parallel_for(by_columns, n, work, width)
+        return out[0]
+    parallel_for(by_parts, n_parts, work)
+    return out.sum(axis=0)
+
+
+def gram(A: Array) -> Array:
+    """Return ``A @ A.T`` in float64."""
+    return product(A, A.T, dtype=np.float64)
+
+
+@kernel
+def _inner(a: Array, b: Array) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i]) * b[i]
+    return result
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return the sum of ``a * b``, accumulated in float64."""
+    return _inner(a.ravel(), b.ravel())
