@@ -1,0 +1,57 @@
+"""Docstring sections that several public names share."""
+
+import re
+from textwrap import indent
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SECTIONS = {
+    "engine_parameters": """\
+inertia : {"adaptive", "dynamic"}, float, callable or dict, default="adaptive"
+    The paper's alpha. ``"dynamic"`` is (k - 1) / (k + 2) in iteration k, and
+    ``"adaptive"`` starts that sequence again whenever the objective rises. A
+    callable maps k, from 1, to a float. 0 is PALM. A dict gives a value by block
+    name, and a block that it omits has the default.
+gradient_inertia : "same" or as ``inertia``, default="same"
+    The paper's beta, which sets where the gradient is taken. 0 is the
+    heavy-ball method.
+step_rule : {"auto", "theory", "inverse_lipschitz"}, default="auto"
+    The step is 1 / tau. ``"theory"`` has tau = L (1 + 2 beta) / (1 - 2 alpha) for
+    a nonconvex block and L (1 + 2 beta) / (2 - 2 alpha) for a convex one, and so
+    needs alpha below 1/2 and 1. ``"inverse_lipschitz"`` has tau = L. ``"auto"``
+    is the first for constant inertia, and otherwise the second.
+lipschitz : {"auto", "exact", "backtracking"}, default="auto"
+    How the Lipschitz constant L is found. ``"auto"`` chooses for each block.
+step_scale : float or dict, default=1.0
+    Multiplies the step, of all blocks or by block name.""",
+    "run_parameters": """\
+random_state : int, RandomState or None, default=None
+    Seeds every random choice. Pass an int for the same result on each run.
+verbose : int or bool, default=0
+    If positive, print the objective and the time left during ``fit``.""",
+    "run_attributes": """\
+n_iter_ : int
+    The number of iterations run.
+converged_ : bool
+    Whether the fit met ``tol``.
+history_ : Bunch
+    Arrays with one entry for each iteration: ``objective``, ``time`` in seconds,
+    and ``inertia``, the alpha of the block that steps first.
+n_features_in_ : int
+    The number of features seen in ``fit``.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    Their names, if X had names that are all strings.""",
+}
+
+
+def shared_docs(documented: T) -> T:
+    """Replace each line ``{section}`` of a docstring with that section."""
+    if documented.__doc__:
+        documented.__doc__ = re.sub(
+            r"^( *)\{(\w+)\}$",
+            lambda match: indent(_SECTIONS[match[2]], match[1]),
+            documented.__doc__,
+            flags=re.MULTILINE,
+        )
+    return documented

@@ -1,0 +1,5 @@
+"""The iPALM iteration of Pock and Sabach, for a model of your own."""
+
+from ._functional import Block, minimize
+
+__all__ = ["Block", "minimize"]

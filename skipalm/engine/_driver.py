@@ -1,0 +1,138 @@
+"""The one loop, and the driver that owns stopping, history and callbacks."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import count, islice
+from time import perf_counter
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
+
+from .._typing import PerSample
+from .._warn import warn
+from ._problem import Problem
+from ._settings import Settings
+from ._steps import DivergenceError, StepRule
+
+# Called with the iteration and its objective. A true result stops the run.
+Callback = Callable[[int, float], object]
+
+
+def iterate(problem: Problem, settings: Settings) -> Iterator[PerSample]:
+    """Take iPALM iterations without end, and yield the objective after each."""
+    blocks = problem.blocks
+    rules = [
+        StepRule(settings, block.name, block.convex, block.capped, block.backtracks)
+        for block in blocks
+    ]
+    age, last = 1, np.inf
+    for k in count(1):
+        for block, rule in zip(blocks, rules, strict=True):
+            block.alpha, block.beta = rule.inertia(k, age)
+        for block, rule in zip(blocks, rules, strict=True):
+            block.prepare()
+            block.step(rule)
+        objective = problem.objective()
+        yield objective
+        # A rise restarts adaptive inertia.
+        age, last = 1 + age * (objective <= last + problem.noise), objective
+
+
+@dataclass
+class Run:
+    """How a run of the engine went."""
+
+    history: Bunch
+    converged: bool
+    interrupted: bool
+    change: float  # The objective's relative range over the last iterations.
+    settings: Settings
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.history.objective)
+
+    def warn_if_unconverged(self, parameter: str = "max_iter") -> None:
+        """Say how far the run got, if it ended at the iteration limit."""
+        if self.converged or self.interrupted or self.settings.tol == 0:
+            return
+        message = (
+            f"Maximum number of iterations {self.n_iter} reached. Increase it to "
+            f"improve convergence. The objective is {self.history.objective[-1]:.6g}"
+        )
+        if self.n_iter > 1 and np.isfinite(self.change):
+            message += f", and still moved by {self.change:.2g} of itself lately"
+        warn(
+            f"{message}. Raise {parameter}, or loosen tol={self.settings.tol:g}.",
+            ConvergenceWarning,
+        )
+
+
+def solve(
+    problem: Problem, settings: Settings, callback: Callback | None = None
+) -> Run:
+    """Iterate until the objective stalls, the callback objects, or ``max_iter``.
+
+    It has stalled when its range over ``problem.patience`` iterations is within
+    ``tol`` of its size. That size is at least ``tol`` times the problem's scale, so
+    that an exact fit ends too.
+    """
+    start, tol = perf_counter(), settings.tol
+    recent: deque[PerSample] = deque(maxlen=problem.patience + 1)
+    rows: list[list[float]] = []
+    stalled: PerSample = np.False_
+    converged = interrupted = False
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = islice(iterate(problem, settings), settings.max_iter)
+        for k, objective in enumerate(steps, 1):
+            value = float(np.sum(objective))
+            if k == 1:
+                ceiling = 1e6 * max(abs(value), np.sum(problem.scale))
+            if not (np.isfinite(value) and value <= ceiling):
+                raise _divergence(k, settings)
+            inertia = float(np.mean(problem.blocks[0].alpha))
+            rows.append([value * problem.unit, perf_counter() - start, inertia])
+            recent.append(objective)
+            progress = reduce(np.maximum, recent) - reduce(np.minimum, recent)
+            size = np.maximum(abs(objective), tol * problem.scale)
+            if len(recent) == recent.maxlen and tol > 0:
+                stalled = stalled | (progress <= np.maximum(tol * size, problem.noise))
+            if callback is not None and callback(k, rows[-1][0]):
+                interrupted = True
+                break
+            judged = progress if len(recent) == recent.maxlen else np.inf
+            if k < settings.max_iter and problem.revise(k, judged, stalled):
+                recent.clear()
+                stalled = np.False_
+            elif converged := bool(np.all(stalled)):
+                break
+        _check_descent([row[0] for row in rows], problem, settings)
+        if (final := problem.finish()) is not None:
+            rows[-1][:2] = final * problem.unit, perf_counter() - start
+    columns = np.array(rows).T.copy()
+    history = Bunch(objective=columns[0], time=columns[1], inertia=columns[2])
+    change = float(np.sum(progress)) / (float(np.sum(size)) or 1.0)
+    return Run(history, converged, interrupted, change, settings)
+
+
+def _check_descent(values: list[float], problem: Problem, settings: Settings) -> None:
+    """Catch overlong steps that constraints keep finite: they bounce or collapse."""
+    scales = [settings.for_block("step_scale", block.name) for block in problem.blocks]
+    if max(scales) <= 1:
+        return
+    trivial = float(np.sum(problem.scale)) * problem.unit
+    best, latest = min(values), max(values[-2:])
+    collapsed = 0 < trivial * (1 - 1e-6) <= values[-1]
+    if collapsed or latest - best > max(abs(best), 1e-3 * trivial):
+        raise _divergence(len(values), settings)
+
+
+def _divergence(k: int, settings: Settings) -> DivergenceError:
+    return DivergenceError(
+        f"The fit diverged by iteration {k}. Lower step_scale "
+        f"(now {settings.step_scale!r}) or inertia (now {settings.inertia!r}), or set "
+        "lipschitz='backtracking'."
+    )
