@@ -1,0 +1,77 @@
+"""What the estimators share: parameter checks, safe refits, and pickling."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any, ClassVar
+
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from ._params import BOOLEAN, NONE, SEED, Kind, check_parameters, integer, one_of
+from ._progress import Progress
+from .engine._driver import Run
+from .engine._settings import KINDS, Settings
+
+# Raise this when fitted state changes, and migrate older state in __setstate__.
+FORMAT_VERSION = 1
+
+
+class BaseIPALM(TransformerMixin, BaseEstimator):
+    """The base of all estimators on the engine."""
+
+    _block_names: ClassVar[tuple[str, ...]] = ("components", "codes")
+    _kinds: ClassVar[dict[str, Kind]] = {
+        **KINDS,
+        "solver": one_of("auto", "classic"),
+        "transform_max_iter": integer(1) | NONE,
+        "random_state": SEED,
+        "verbose": integer(0) | BOOLEAN,
+    }
+
+    def _settings(self) -> Settings:
+        """Check every parameter, and return those of the engine."""
+        check_parameters(type(self).__name__, vars(self), self._kinds)
+        settings = Settings(*(getattr(self, field.name) for field in fields(Settings)))
+        settings.check_block_names(self._block_names)
+        return settings
+
+    @contextmanager
+    def _fitting(self, n_iter: int) -> Iterator[Progress]:
+        """Report on a fit, and put the earlier model back if the fit fails.
+
+        A fit must therefore replace fitted arrays, and never write into them.
+        """
+        before = dict(vars(self))
+        try:
+            with Progress(self, n_iter) as progress:
+                yield progress
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _record(self, run: Run) -> None:
+        self.n_iter_ = run.n_iter
+        self.converged_ = run.converged
+        self.history_ = run.history
+        run.warn_if_unconverged()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, but this "
+                f"skipalm reads formats up to {FORMAT_VERSION}. Upgrade skipalm."
+            )
+        super().__setstate__(state)

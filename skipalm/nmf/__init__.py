@@ -1,0 +1,5 @@
+"""Non-negative matrix factorisation."""
+
+from ._estimator import SparseNMF
+
+__all__ = ["SparseNMF"]

@@ -1,0 +1,100 @@
+"""The matrix to factorise: its statistics, and its products with a factor."""
+
+from math import log
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._dense import product
+from .._jit import kernel
+from .._sparse import SparseProducts
+from .._threads import parallel_for
+from .._typing import Array
+
+_RUN = 1 << 16  # Entries summed at a time.
+_LARGEST = 1e100  # Beyond this, sums of squares near the limits of float64.
+
+
+@kernel
+def _summarise(values: Array, out: Array, start: int, stop: int) -> None:
+    for run in range(start, stop):
+        part = values[run * _RUN : (run + 1) * _RUN]
+        total = squares = 0.0
+        n_nonzero = n_negative = n_missing = 0
+        for i in range(part.size):
+            missing = part[i] != part[i]
+            value = 0.0 if missing else np.float64(part[i])
+            total += value
+            squares += value * value
+            n_nonzero += value != 0
+            n_negative += value < 0
+            n_missing += missing
+        out[run, 0], out[run, 1], out[run, 2] = total, squares, n_nonzero
+        out[run, 3], out[run, 4] = n_negative, n_missing
+
+
+class Data:
+    """A checked dense or sparse matrix, read in place and divided by ``unit``.
+
+    Both factors are stored with one component to a row. ``axis`` 0 stands for the
+    codes, of shape (k, n_samples), and 1 for the components, (k, n_features).
+    """
+
+    def __init__(self, X: Any, rescale: bool = False) -> None:
+        self.shape: tuple[int, int] = X.shape
+        self.is_sparse = sparse.issparse(X)
+        if self.is_sparse:
+            if not X.has_canonical_format:
+                X = X.copy()
+                X.sum_duplicates()
+            self._by_column = X.format == "csc"
+            self._products = SparseProducts(X.T if self._by_column else X)
+        elif not (X.flags.c_contiguous or X.flags.f_contiguous):
+            X = np.ascontiguousarray(X)
+        self.X = X
+        values = X.data[: X.nnz] if self.is_sparse else X.ravel(order="K")
+        runs = np.zeros((-(-values.size // _RUN), 5))
+        parallel_for(
+            lambda *r: _summarise(values, runs, *r), len(runs), 8 * values.size
+        )
+        total, squares, self.n_nonzero, n_negative, self.n_missing = runs.sum(axis=0)
+        self.peak = float(np.fmax.reduce(values, initial=0))
+        if self.n_missing:
+            raise ValueError("Input X contains NaN. Impute or drop those entries.")
+        if not np.isfinite(total):
+            raise ValueError(
+                "Input X contains infinity. Replace or drop those entries."
+            )
+        if n_negative:
+            raise ValueError(
+                f"Negative values in data passed to NMF (input X). The least of "
+                f"{n_negative:.0f} is {np.nanmin(values):.3g}: clip or shift X."
+            )
+        if self.peak > _LARGEST or (rescale and 0 < self.peak < 1 / _LARGEST):
+            raise ValueError(
+                f"The largest entry of X is {self.peak:.3g}, whose square is too near "
+                "the limits of float64. Rescale X."
+            )
+        # A power of four, so that X and both factors are scaled without rounding.
+        self.unit = 4.0 ** round(log(self.peak, 4)) if rescale and self.peak else 1.0
+        self.mean = total / self.unit / (self.shape[0] * self.shape[1])
+        self.squared_norm = squares / self.unit**2
+
+    def project(self, other: Array, axis: int) -> Array:
+        """Return ``H @ X.T`` for axis 0, or ``W.T @ X`` for axis 1."""
+        if self.is_sparse:
+            transposed = (axis == 0) != self._by_column
+            return self._products.product(other, 1 / self.unit, transposed)
+        return product(other, self.X if axis else self.X.T, 1 / self.unit)
+
+    def projection_work(self, k: int) -> float:
+        """Estimate a projection's cost, alike for dense and sparse storage."""
+        return min(
+            (k + 8) * self.shape[0] * self.shape[1], 4 * (k + 8) * self.n_nonzero
+        )
+
+    def rough_dtype(self, k: int) -> type:
+        """Return the dtype in which to do work that needs no more than float32."""
+        in_range = 1e-25 < self.peak < 1e25 and 0.1 < self.peak / self.unit < 10
+        return np.float32 if in_range and self.projection_work(k) > 3e6 else np.float64

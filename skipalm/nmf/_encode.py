@@ -1,0 +1,80 @@
+"""Codes for fixed components, each sample on its own."""
+
+import numpy as np
+
+from .._dense import product
+from .._typing import Array, PerSample
+from ..engine._driver import Run, solve
+from ..engine._problem import Problem
+from ..engine._settings import Settings
+from ._data import Data
+from ._penalty import Penalty
+from ._tuned import SweptFactor
+
+
+class _FixedFaceCodes(SweptFactor):
+    """The codes of the samples in ``active``, facing components that never move."""
+
+    active: Array
+
+    def prepare(self) -> None:
+        if np.ndim(self.alpha):
+            self.alpha = self.beta = self.alpha[self.active]
+
+
+class _Encoding(Problem):
+    """A batch of non-negative least-squares problems with one Gram matrix."""
+
+    patience = 2
+
+    def __init__(self, data: Data, H: Array, penalty: Penalty) -> None:
+        n = data.shape[0]
+        self.codes, self.values = np.zeros((len(H), n)), np.zeros(n)
+        self.block = block = _FixedFaceCodes(self.codes.copy(), penalty, data)
+        self.blocks = [block]
+        block.face(H)
+        block.active, block.n_sweeps = np.arange(n), 8
+        self.running = np.ones(n, bool)
+
+    def objective(self) -> Array:
+        """Return each sample's objective less that of a zero code."""
+        block, penalty = self.block, self.block.prox
+        slope = product((block.G + penalty.l2 * np.eye(len(block.G))) / 2, block.x)
+        slope -= block.B
+        slope += penalty.l1
+        live = self.running[block.active]
+        self.values = self.values.copy()
+        self.values[block.active[live]] = np.einsum("ji,ji->i", slope, block.x)[live]
+        self.noise = 4e-15 * np.abs(self.values)
+        return self.values
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        if np.any(stalled):
+            self._retire(stalled)
+        return False
+
+    def _retire(self, stalled: Array) -> None:
+        block = self.block
+        leaving = (stalled & self.running)[block.active]
+        self.codes[:, block.active[leaving]] = block.x[:, leaving]
+        self.running &= ~stalled
+        keep = self.running[block.active]
+        if 0 < keep.sum() < 0.7 * keep.size:
+            block.active = block.active[keep]
+            block.x, block.previous, block.B = (
+                np.compress(keep, a, axis=1) for a in (block.x, block.previous, block.B)
+            )
+
+    def finish(self) -> None:
+        self._retire(self.running.copy())
+
+
+def encode(
+    data: Data, H: Array, penalty: Penalty, max_iter: int, tol: float
+) -> tuple[Array, float, Run]:
+    """Return the best codes for ``H``, their loss, and how the run went."""
+    problem = _Encoding(data, np.ascontiguousarray(H, np.float64), penalty)
+    # Near a minimum, the objective's error is the square of the codes'.
+    run = solve(problem, Settings(max_iter=max_iter, tol=np.clip(tol**2, 1e-15, 1e-8)))
+    loss = data.squared_norm / 2 + problem.values.sum() - penalty.value(problem.codes)
+    return problem.codes, max(loss, 0.0), run

@@ -1,0 +1,46 @@
+"""The non-smooth term of one factor."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._dense import inner
+from .._typing import Array
+from ..prox import ElasticNet, NonNegativeTopS, Prox
+
+
+@dataclass(frozen=True)
+class Penalty(Prox):
+    """Non-negativity, an elastic net, and at most ``limit`` non-zeros.
+
+    The limit counts along ``axis`` of the stored factor: down each column of the
+    codes (0), and along each row of the components (1).
+    """
+
+    axis: int
+    l1: float = 0.0
+    l2: float = 0.0
+    limit: int | None = None
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.limit is None
+
+    @property
+    def weighted(self) -> bool:
+        return self.l1 > 0 or self.l2 > 0
+
+    def __call__(self, v: Array, step: float = 1.0) -> Array:
+        x = ElasticNet(self.l1, self.l2, positive=True)(v, step)
+        if self.limit is None:
+            return x
+        return np.ascontiguousarray(NonNegativeTopS(self.limit, axis=self.axis)(x))
+
+    def value(self, x: Array) -> float:
+        """Return the penalty on a feasible ``x``."""
+        value = self.l1 * float(x.sum(dtype=np.float64)) if self.l1 else 0.0
+        return value + (self.l2 / 2 * inner(x, x) if self.l2 else 0.0)
+
+    def for_unit(self, unit: float) -> "Penalty":
+        """Return the penalty for X over ``unit``, and factors over its root."""
+        return replace(self, l1=self.l1 / unit**1.5, l2=self.l2 / unit)

@@ -1,0 +1,74 @@
+"""Compiled choice of the few components that each sample may use."""
+
+import numpy as np
+
+from .._jit import kernel
+from .._typing import Array
+from ..prox._top import keep_largest
+
+
+@kernel
+def _move(w: Array, slope: Array, G: Array, j: int, value: float) -> None:
+    change, w[j] = value - w[j], value
+    if change != 0:
+        for m in range(w.size):
+            slope[m] -= change * G[j, m]
+
+
+@kernel
+def _best_entrant(
+    w: Array, slope: Array, G: Array, inverse: Array, leaver: int
+) -> tuple[int, float]:
+    """Return the unused component that gains most, if ``leaver`` (or -1) leaves."""
+    freed = w[leaver] if leaver >= 0 else 0.0
+    best, most = -1, 0.0
+    for j in range(w.size):
+        pull = slope[j] + freed * G[leaver, j]
+        gain = pull * pull * inverse[j] / 2
+        if gain > most and pull > 0 and w[j] == 0:
+            best, most = j, gain
+    return best, most - freed * (slope[leaver] + freed * G[leaver, leaver] / 2)
+
+
+@kernel
+def revise_supports(
+    x: Array, G: Array, B: Array, l1: float, limit: int, start: int, stop: int
+) -> None:
+    """Improve each column of ``x`` for ``x'Gx / 2 - (B - l1)'x``, within ``limit``.
+
+    It is projected in the metric of the Gram diagonal. Then the best component is
+    added while there is room, and swapped in while that lowers the objective.
+    """
+    k = x.shape[0]
+    w, slope, inverse = np.empty(k), np.empty(k), np.empty(k)
+    for j in range(k):
+        inverse[j] = 1 / G[j, j] if G[j, j] > 1e-290 else 0.0
+    for i in range(start, stop):
+        for j in range(k):
+            slope[j] = x[j, i] * x[j, i] * G[j, j]
+        keep_largest(slope, limit)
+        for j in range(k):
+            w[j] = x[j, i] if slope[j] > 0 else 0.0
+            slope[j] = B[j, i] - l1
+        for j in range(k):
+            value, w[j] = w[j], 0.0
+            _move(w, slope, G, j, value)
+        for _ in range(limit + 1):
+            n_used = 0
+            for j in range(k):
+                if w[j] > 0:
+                    _move(w, slope, G, j, max(w[j] + slope[j] * inverse[j], 0.0))
+                    n_used += w[j] > 0
+            leaver, entrant, most = -1, -1, 0.0
+            for j in range(-1, k):
+                if n_used < limit if j < 0 else n_used == limit and w[j] > 0:
+                    candidate, gain = _best_entrant(w, slope, G, inverse, j)
+                    if gain > most and candidate >= 0:
+                        leaver, entrant, most = j, candidate, gain
+            if entrant < 0:
+                break
+            if leaver >= 0:
+                _move(w, slope, G, leaver, 0.0)
+            _move(w, slope, G, entrant, slope[entrant] * inverse[entrant])
+        for j in range(k):
+            x[j, i] = w[j]

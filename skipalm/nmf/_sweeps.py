@@ -1,0 +1,88 @@
+"""Compiled sweeps over the components of a factor.
+
+Each component is a block whose Lipschitz constant is its entry of the Gram diagonal.
+Its proximal gradient step is then ``x[j] = max(0, gain[j] * (B[j] - l1) - M[j] @ x)``.
+"""
+
+import numpy as np
+
+from .._dense import scratch
+from .._jit import kernel
+from .._simd import WIDE, load, maximum, splat, store
+from .._typing import Array
+from ..prox._top import keep_largest
+
+
+@kernel
+def extrapolate(x: Array, previous: Array, inertia: Array) -> None:
+    """Overwrite ``previous`` with the extrapolated point, clipped at zero.
+
+    ``inertia`` has one entry, or one for each column.
+    """
+    shared = inertia.size == 1
+    for j in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            weight = inertia[0] if shared else inertia[i]
+            value = x[j, i] + weight * (x[j, i] - previous[j, i])
+            previous[j, i] = value if value > 0 else 0
+
+
+@kernel
+def sweep(
+    x: Array,
+    M: Array,
+    gain: Array,
+    B: Array,
+    l1: float,
+    order: Array,
+    n_sweeps: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Sweep columns ``start:stop`` of ``x``, a tile at a time."""
+    k = x.shape[0]
+    tile, targets = scratch(k, x), scratch(k, x)
+    zero = splat(0, x, WIDE)
+    for first in range(start, stop, tile.shape[1]):
+        n = min(tile.shape[1], stop - first)
+        for j in range(k):
+            for i in range(n):
+                at = np.uintp(first + i)
+                tile[j, i], targets[j, i] = x[j, at], gain[j] * (B[j, at] - l1)
+        for _ in range(n_sweeps):
+            for position in range(k):
+                j = np.uintp(order[position])
+                even = odd = zero
+                for pair in range(k // 2):
+                    even += load(tile, (2 * pair, 0), WIDE) * M[j, 2 * pair]
+                    odd += load(tile, (2 * pair + 1, 0), WIDE) * M[j, 2 * pair + 1]
+                if k % 2:
+                    even += load(tile, (k - 1, 0), WIDE) * M[j, k - 1]
+                value = load(targets, (j, 0), WIDE) - (even + odd)
+                store(tile, (j, 0), maximum(value, 0))
+        for j in range(k):
+            for i in range(n):
+                x[j, np.uintp(first + i)] = tile[j, i]
+
+
+@kernel
+def sweep_with_row_limit(
+    x: Array, M: Array, gain: Array, B: Array, l1: float, order: Array, limit: int
+) -> None:
+    """Sweep once, keeping at most ``limit`` entries of each row."""
+    k, n = x.shape
+    width = WIDE // x.itemsize
+    tail = n - n % width
+    for position in range(order.size):
+        j = order[position]
+        for first in range(0, tail, width):
+            value = (load(B, (j, first), WIDE) - l1) * gain[j]
+            for m in range(k):
+                value -= load(x, (m, first), WIDE) * M[j, m]
+            store(x, (j, first), value)
+        for i in range(tail, n):
+            entry = (B[j, i] - l1) * gain[j]
+            for m in range(k):
+                entry -= x[m, i] * M[j, m]
+            x[j, i] = entry
+        keep_largest(x[j], limit)

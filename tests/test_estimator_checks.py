@@ -1,0 +1,39 @@
+"""Scikit-learn's own checks, on every estimator."""
+
+import pytest
+from sklearn.utils import estimator_checks, get_tags
+
+from skipalm import SparseNMF
+
+ESTIMATORS = [SparseNMF(), SparseNMF(solver="classic")]
+NOT_IN_CHECK_ESTIMATOR = [
+    "check_dataframe_column_names_consistency",
+    "check_get_feature_names_out_error",
+    "check_global_output_transform_pandas",
+    "check_global_set_output_transform_polars",
+    "check_set_output_transform",
+    "check_set_output_transform_pandas",
+    "check_set_output_transform_polars",
+    "check_transformer_get_feature_names_out",
+    "check_transformer_get_feature_names_out_pandas",
+]
+
+
+@estimator_checks.parametrize_with_checks(ESTIMATORS)
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+@pytest.mark.parametrize("check", NOT_IN_CHECK_ESTIMATOR)
+def test_feature_names_and_set_output(estimator, check):
+    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_no_tag_switches_checks_off(estimator):
+    tags = get_tags(estimator)
+    assert not (tags._skip_test or tags.no_validation or tags.non_deterministic)
+    assert tags.input_tags.two_d_array
+    assert tags.requires_fit
