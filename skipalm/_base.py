@@ -35,6 +35,13 @@ class BaseIPALM(TransformerMixin, BaseEstimator):
         settings.check_block_names(self._block_names)
         return settings
 
+    def _transform_settings(self) -> Settings:
+        """Return the engine's settings for the problem of one sample."""
+        limit = self.transform_max_iter
+        return Settings(
+            max_iter=self.max_iter if limit is None else limit, tol=self.tol
+        )
+
     @contextmanager
     def _fitting(self, n_iter: int) -> Iterator[Progress]:
         """Report on a fit, and put the earlier model back if the fit fails.

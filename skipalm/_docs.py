@@ -25,6 +25,20 @@ lipschitz : {"auto", "exact", "backtracking"}, default="auto"
     How the Lipschitz constant L is found. ``"auto"`` chooses for each block.
 step_scale : float or dict, default=1.0
     Multiplies the step, of all blocks or by block name.""",
+    "sample_parameters": """\
+channel_axis : int or None, default=None
+    The axis of X, or of each array in a list, that holds colours or sensors.
+    Use -1 for channels last.
+image_shape : tuple of int or None, default=None
+    Read each row of a table as an image of this shape: (height, width), or
+    (height, width, channels) with ``channel_axis=-1``.
+boundary : {"free", "circular"}, default="free"
+    ``"circular"`` wraps convolutions round the edges, as the paper does.""",
+    "samples": """\
+X : array-like or list of arrays
+    Signals (n, length), images (n, height, width), a list of either in any
+    sizes, or one image if ``kernel_size`` has two entries. ``channel_axis``
+    adds an axis.""",
     "run_parameters": """\
 random_state : int, RandomState or None, default=None
     Seeds every random choice. Pass an int for the same result on each run.

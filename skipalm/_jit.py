@@ -26,3 +26,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no writable folder for its cache.
         return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a small helper to be compiled into the kernels that call it."""
+    return numba.njit(inline="always")(function)

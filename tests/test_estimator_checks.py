@@ -3,9 +3,14 @@
 import pytest
 from sklearn.utils import estimator_checks, get_tags
 
-from skipalm import SparseNMF
+from skipalm import ConvolutionalDictionaryLearning, SparseNMF
 
-ESTIMATORS = [SparseNMF(), SparseNMF(solver="classic")]
+ESTIMATORS = [
+    SparseNMF(),
+    SparseNMF(solver="classic"),
+    ConvolutionalDictionaryLearning(),
+    ConvolutionalDictionaryLearning(kernel_size=3),
+]
 NOT_IN_CHECK_ESTIMATOR = [
     "check_dataframe_column_names_consistency",
     "check_get_feature_names_out_error",

@@ -57,7 +57,11 @@ class Run:
 
     def warn_if_unconverged(self, parameter: str = "max_iter") -> None:
         """Say how far the run got, if it ended at the iteration limit."""
-        if self.converged or self.interrupted or self.settings.tol == 0:
+        if (
+            self.converged
+            or self.interrupted
+            or not (self.settings.tol and self.n_iter)
+        ):
             return
         message = (
             f"Maximum number of iterations {self.n_iter} reached. Increase it to "
@@ -85,6 +89,7 @@ def solve(
     rows: list[list[float]] = []
     stalled: PerSample = np.False_
     converged = interrupted = False
+    progress = size = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         steps = islice(iterate(problem, settings), settings.max_iter)
         for k, objective in enumerate(steps, 1):
@@ -110,9 +115,9 @@ def solve(
             elif converged := bool(np.all(stalled)):
                 break
         _check_descent([row[0] for row in rows], problem, settings)
-        if (final := problem.finish()) is not None:
+        if (final := problem.finish()) is not None and rows:
             rows[-1][:2] = final * problem.unit, perf_counter() - start
-    columns = np.array(rows).T.copy()
+    columns = np.reshape(rows, (-1, 3)).T.copy()
     history = Bunch(objective=columns[0], time=columns[1], inertia=columns[2])
     change = float(np.sum(progress)) / (float(np.sum(size)) or 1.0)
     return Run(history, converged, interrupted, change, settings)
@@ -121,7 +126,7 @@ def solve(
 def _check_descent(values: list[float], problem: Problem, settings: Settings) -> None:
     """Catch overlong steps that constraints keep finite: they bounce or collapse."""
     scales = [settings.for_block("step_scale", block.name) for block in problem.blocks]
-    if max(scales) <= 1:
+    if max(scales) <= 1 or not values:
         return
     trivial = float(np.sum(problem.scale)) * problem.unit
     best, latest = min(values), max(values[-2:])

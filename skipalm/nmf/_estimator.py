@@ -9,6 +9,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import BaseIPALM
 from .._docs import shared_docs
+from .._factor.classic import ClassicProblem, Factor
+from .._factor.data import Data
+from .._factor.encode import encode
+from .._factor.penalty import Penalty
+from .._factor.tuned import SweptFactor
 from .._params import (
     BOOLEAN,
     FRACTION,
@@ -22,13 +27,9 @@ from .._params import (
 from .._typing import Array
 from .._warn import warn
 from ..engine._driver import solve
-from ._classic import ClassicProblem, Factor
-from ._data import Data
-from ._encode import encode
+from ._frobenius import FrobeniusProblem
 from ._inputs import check_factor, nonzero_limit
-from ._penalty import Penalty
 from ._start import start
-from ._tuned import SweptFactor, TunedProblem
 
 
 @shared_docs
@@ -336,7 +337,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         shuffler = rng if self.shuffle else None
         codes = SweptFactor(W, on_W, data, shuffler)
         components = SweptFactor(H, on_H, data, shuffler)
-        return TunedProblem(data, codes, components, self.max_iter)
+        return FrobeniusProblem(data, codes, components, self.max_iter)
 
     def _fit(self, X: Any, W: Any, H: Any) -> Array:
         settings = self._settings()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._dense import gram, product
+from .._factor.data import Data
 from .._jit import kernel
 from .._typing import Array
-from ._data import Data
 
 _POWER_ITERATIONS = 4  # With fewer, fits of text end in other and worse minima.
 

@@ -7,9 +7,9 @@ from .._typing import Array, PerSample
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem
 from ..engine._settings import Settings
-from ._data import Data
-from ._penalty import Penalty
-from ._tuned import SweptFactor
+from .data import Data
+from .penalty import Penalty
+from .tuned import SweptFactor
 
 
 class _FixedFaceCodes(SweptFactor):
@@ -23,7 +23,7 @@ class _FixedFaceCodes(SweptFactor):
 
 
 class _Encoding(Problem):
-    """A batch of non-negative least-squares problems with one Gram matrix."""
+    """A batch of penalised least-squares problems with one Gram matrix."""
 
     patience = 2
 
@@ -41,7 +41,7 @@ class _Encoding(Problem):
         block, penalty = self.block, self.block.prox
         slope = product((block.G + penalty.l2 * np.eye(len(block.G))) / 2, block.x)
         slope -= block.B
-        slope += penalty.l1
+        slope += penalty.l1 if penalty.positive else penalty.l1 * np.sign(block.x)
         live = self.running[block.active]
         self.values = self.values.copy()
         self.values[block.active[live]] = np.einsum("ji,ji->i", slope, block.x)[live]

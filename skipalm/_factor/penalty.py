@@ -11,7 +11,7 @@ from ..prox import ElasticNet, NonNegativeTopS, Prox
 
 @dataclass(frozen=True)
 class Penalty(Prox):
-    """Non-negativity, an elastic net, and at most ``limit`` non-zeros.
+    """A sign constraint, an elastic net, and at most ``limit`` non-zeros.
 
     The limit counts along ``axis`` of the stored factor: down each column of the
     codes (0), and along each row of the components (1).
@@ -21,6 +21,7 @@ class Penalty(Prox):
     l1: float = 0.0
     l2: float = 0.0
     limit: int | None = None
+    positive: bool = True
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
@@ -30,15 +31,23 @@ class Penalty(Prox):
     def weighted(self) -> bool:
         return self.l1 > 0 or self.l2 > 0
 
+    @property
+    def floor(self) -> float:
+        return 0.0 if self.positive else -np.inf
+
     def __call__(self, v: Array, step: float = 1.0) -> Array:
-        x = ElasticNet(self.l1, self.l2, positive=True)(v, step)
+        x = ElasticNet(self.l1, self.l2, positive=self.positive)(v, step)
         if self.limit is None:
             return x
         return np.ascontiguousarray(NonNegativeTopS(self.limit, axis=self.axis)(x))
 
     def value(self, x: Array) -> float:
         """Return the penalty on a feasible ``x``."""
-        value = self.l1 * float(x.sum(dtype=np.float64)) if self.l1 else 0.0
+        value = 0.0
+        if self.l1:
+            value = self.l1 * float(
+                (x if self.positive else abs(x)).sum(dtype=np.float64)
+            )
         return value + (self.l2 / 2 * inner(x, x) if self.l2 else 0.0)
 
     def for_unit(self, unit: float) -> "Penalty":

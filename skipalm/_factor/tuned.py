@@ -1,6 +1,4 @@
-"""The tuned path for the Frobenius loss: one block for each component."""
-
-from dataclasses import replace
+"""The tuned path: one block for each component."""
 
 import numpy as np
 
@@ -8,13 +6,11 @@ from .._simd import WIDE
 from .._threads import parallel_for
 from .._typing import Array, PerSample
 from ..engine._steps import StepRule
-from ._classic import ClassicProblem, Factor
-from ._data import Data
-from ._penalty import Penalty
-from ._support import revise_supports
-from ._sweeps import extrapolate, sweep, sweep_with_row_limit
-
-_RAMP = 20  # Iterations over which the limit on the components tightens.
+from .classic import ClassicProblem, Factor
+from .data import Data
+from .penalty import Penalty
+from .support import revise_supports
+from .sweeps import extrapolate, sweep, sweep_with_row_limit
 
 
 class SweptFactor(Factor):
@@ -49,9 +45,8 @@ class SweptFactor(Factor):
             self._is_ahead, self._lead = True, None
             if np.any(self.alpha != self.beta):
                 self._lead = (self.alpha - self.beta) * (self.x - self.previous)
-            extrapolate(
-                self.x, self.previous, np.array(self.beta, self.x.dtype, ndmin=1)
-            )
+            inertia = np.array(self.beta, self.x.dtype, ndmin=1)
+            extrapolate(self.x, self.previous, inertia, self.prox.floor)
         return self.previous
 
     def prepare(self) -> None:
@@ -103,9 +98,9 @@ class SweptFactor(Factor):
             )
 
     def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
-        l1, order = self.prox.l1, self.order
+        options = self.prox.l1, self.prox.floor, self.order, n_sweeps
         parallel_for(
-            lambda *columns: sweep(x, M, gain, B, l1, order, n_sweeps, *columns),
+            lambda *columns: sweep(x, M, gain, B, *options, *columns),
             x.shape[1],
             work=x.size * (len(x) + 8) * n_sweeps * x.itemsize / 4,
             align=WIDE // x.itemsize,
@@ -113,61 +108,19 @@ class SweptFactor(Factor):
 
 
 class TunedProblem(ClassicProblem):
-    """Codes first, in float32 while that is enough, under a tightening limit."""
+    """Codes first, and in float32 for as long as that can see the progress."""
 
-    def __init__(
-        self, data: Data, codes: SweptFactor, components: SweptFactor, max_iter: int
-    ) -> None:
+    def __init__(self, data: Data, codes: Factor, components: Factor) -> None:
         super().__init__(data, codes, components)
         self.blocks = [codes, components]
-        if codes.x.dtype == np.float32:
+        if components.x.dtype == np.float32:
             self.noise = 1e-8 * self.scale
-        self._limit = components.prox.limit
-        self._ramp = min(_RAMP, max_iter // 2) if self._limit else 0
-        self._tighten(0)
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        if all(block.prox.weighted for block in self.blocks):
-            self._balance()
-        if k <= self._ramp:
-            self._tighten(k)
-            return True
-        if self.codes.x.dtype == np.float32 and progress < 10 * self.noise:
-            for block in self.blocks:
-                block.x = block.x.astype(np.float64)
-                block.previous = block.previous.astype(np.float64)
-            self.noise = 1e-14 * self.scale
-            return True
-        return False
-
-    def finish(self) -> None:
-        if self.components.prox.limit != self._limit:  # A callback cut the ramp short.
-            final = replace(self.components.prox, limit=self._limit)
-            self.components.x = final(self.components.x, 0.0)
-
-    def _tighten(self, k: int) -> None:
-        """Approach the limit by degrees, which ends in better minima."""
-        if self._limit is not None:
-            spare = self.components.x.shape[1] - self._limit
-            extra = int(spare * (1 - k / self._ramp) ** 2) if k < self._ramp else 0
-            self.components.prox = replace(
-                self.components.prox, limit=self._limit + extra
-            )
-
-    def _balance(self) -> None:
-        """Scale each component against its codes, to the least penalty.
-
-        Steps alone would take thousands of iterations along this valley.
-        """
-        sizes = [
-            (b.prox.l1 * b.x.sum(axis=1), b.prox.l2 * np.einsum("ji,ji->j", b.x, b.x))
-            for b in self.blocks
-        ]
-        (w1, w2), (h1, h2) = np.array(sizes, np.float64)
-        alive = (w1 + w2 > 0) & (h1 + h2 > 0)
-        # One Newton step in the logarithm of the factor; it is always a descent.
-        slope, bend = w1 + w2 - h1 - h2, w1 + 2 * w2 + h1 + 2 * h2
-        factor = np.exp(-slope * alive / np.where(alive, bend, 1))[:, None]
-        for block, by in zip(self.blocks, (factor, 1 / factor), strict=True):
-            block.x *= by
-            block.previous *= by
+        if self.components.x.dtype == np.float64 or progress >= 10 * self.noise:
+            return False
+        for block in self.blocks:
+            block.x = block.x.astype(np.float64)
+            block.previous = block.previous.astype(np.float64)
+        self.noise = 1e-14 * self.scale
+        return True

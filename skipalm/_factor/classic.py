@@ -5,8 +5,8 @@ import numpy as np
 from .._dense import gram, inner, product
 from .._typing import Array
 from ..engine._problem import BaseBlock, Problem, along
-from ._data import Data
-from ._penalty import Penalty
+from .data import Data
+from .penalty import Penalty
 
 
 class Factor(BaseBlock):

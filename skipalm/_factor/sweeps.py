@@ -1,21 +1,22 @@
 """Compiled sweeps over the components of a factor.
 
 Each component is a block whose Lipschitz constant is its entry of the Gram diagonal.
-Its proximal gradient step is then ``x[j] = max(0, gain[j] * (B[j] - l1) - M[j] @ x)``.
+Its proximal gradient step is then ``gain[j] * B[j] - M[j] @ x``, shrunk by
+``gain[j] * l1``.
 """
 
 import numpy as np
 
 from .._dense import scratch
 from .._jit import kernel
-from .._simd import WIDE, load, maximum, splat, store
+from .._simd import WIDE, load, maximum, minimum, splat, store
 from .._typing import Array
 from ..prox._top import keep_largest
 
 
 @kernel
-def extrapolate(x: Array, previous: Array, inertia: Array) -> None:
-    """Overwrite ``previous`` with the extrapolated point, clipped at zero.
+def extrapolate(x: Array, previous: Array, inertia: Array, floor: float) -> None:
+    """Overwrite ``previous`` with the extrapolated point, clipped at ``floor``.
 
     ``inertia`` has one entry, or one for each column.
     """
@@ -24,7 +25,7 @@ def extrapolate(x: Array, previous: Array, inertia: Array) -> None:
         for i in range(x.shape[1]):
             weight = inertia[0] if shared else inertia[i]
             value = x[j, i] + weight * (x[j, i] - previous[j, i])
-            previous[j, i] = value if value > 0 else 0
+            previous[j, i] = value if value > floor else floor
 
 
 @kernel
@@ -34,6 +35,7 @@ def sweep(
     gain: Array,
     B: Array,
     l1: float,
+    floor: float,
     order: Array,
     n_sweeps: int,
     start: int,
@@ -48,18 +50,20 @@ def sweep(
         for j in range(k):
             for i in range(n):
                 at = np.uintp(first + i)
-                tile[j, i], targets[j, i] = x[j, at], gain[j] * (B[j, at] - l1)
+                tile[j, i], targets[j, i] = x[j, at], gain[j] * B[j, at]
         for _ in range(n_sweeps):
             for position in range(k):
-                j = np.uintp(order[position])
+                m = np.uintp(order[position])
                 even = odd = zero
                 for pair in range(k // 2):
-                    even += load(tile, (2 * pair, 0), WIDE) * M[j, 2 * pair]
-                    odd += load(tile, (2 * pair + 1, 0), WIDE) * M[j, 2 * pair + 1]
+                    even += load(tile, (2 * pair, 0), WIDE) * M[m, 2 * pair]
+                    odd += load(tile, (2 * pair + 1, 0), WIDE) * M[m, 2 * pair + 1]
                 if k % 2:
-                    even += load(tile, (k - 1, 0), WIDE) * M[j, k - 1]
-                value = load(targets, (j, 0), WIDE) - (even + odd)
-                store(tile, (j, 0), maximum(value, 0))
+                    even += load(tile, (k - 1, 0), WIDE) * M[m, k - 1]
+                value = load(targets, (m, 0), WIDE) - (even + odd)
+                cut = gain[m] * l1
+                shrunk = value - minimum(maximum(value, -cut), cut)
+                store(tile, (m, 0), maximum(shrunk, floor))
         for j in range(k):
             for i in range(n):
                 x[j, np.uintp(first + i)] = tile[j, i]

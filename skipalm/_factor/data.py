@@ -41,7 +41,7 @@ class Data:
     codes, of shape (k, n_samples), and 1 for the components, (k, n_features).
     """
 
-    def __init__(self, X: Any, rescale: bool = False) -> None:
+    def __init__(self, X: Any, rescale: bool = False, signed: bool = False) -> None:
         self.shape: tuple[int, int] = X.shape
         self.is_sparse = sparse.issparse(X)
         if self.is_sparse:
@@ -60,13 +60,15 @@ class Data:
         )
         total, squares, self.n_nonzero, n_negative, self.n_missing = runs.sum(axis=0)
         self.peak = float(np.fmax.reduce(values, initial=0))
+        if n_negative:
+            self.peak = max(self.peak, -float(np.fmin.reduce(values)))
         if self.n_missing:
             raise ValueError("Input X contains NaN. Impute or drop those entries.")
         if not np.isfinite(total):
             raise ValueError(
                 "Input X contains infinity. Replace or drop those entries."
             )
-        if n_negative:
+        if n_negative and not signed:
             raise ValueError(
                 f"Negative values in data passed to NMF (input X). The least of "
                 f"{n_negative:.0f} is {np.nanmin(values):.3g}: clip or shift X."

@@ -1,0 +1,5 @@
+"""Convolutional dictionary learning."""
+
+from ._estimator import ConvolutionalDictionaryLearning
+
+__all__ = ["ConvolutionalDictionaryLearning"]

@@ -1,0 +1,603 @@
+"""The ConvolutionalDictionaryLearning estimator."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import prod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
+from sklearn.decomposition import sparse_encode
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import BaseIPALM
+from .._docs import shared_docs
+from .._params import (
+    ARRAY,
+    BOOLEAN,
+    CALLABLE,
+    NON_NEGATIVE,
+    NONE,
+    POSITIVE,
+    Kind,
+    integer,
+    one_of,
+)
+from .._samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._typing import Array
+from .._warn import warn
+from ..engine._driver import Callback, solve
+from . import _outputs, _setup
+from ._dictionary import Dictionary
+from ._model import Model
+
+_LASSO = ("auto", "lasso_lars", "lasso_cd")
+
+
+@shared_docs
+class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
+    """Learn atoms that, placed at a few positions, add up to signals or images.
+
+    Minimises ``0.5 |x - sum_j d_j * v_j|^2 + alpha sum_j |v_j|_1``, summed over the
+    samples, for atoms ``d_j`` of norm at most 1 and code maps ``v_j``. On a table, by
+    default, it is :class:`sklearn.decomposition.DictionaryLearning`. Its blocks are
+    named ``"codes"`` and ``"components"``.
+
+    Parameters
+    ----------
+    n_components : int or None, default=None
+        The number of atoms, low-pass ones included. None takes it from a given
+        start. Otherwise it is the number of values in an atom; for sliding atoms,
+        at most 32 plus the low-pass ones.
+    kernel_size : {"auto", "full"}, int or tuple of int, default="auto"
+        The size of an atom. ``"full"`` spans the sample, and has one position.
+        ``"auto"`` is that for a table, and otherwise 9 along each axis, if it fits.
+    alpha : float or "auto", default="auto"
+        The weight of the penalty. ``"auto"`` is 1 for full atoms, and otherwise a
+        tenth of ``alpha_max_``.
+    lowpass_sigma : float, "auto" or None, default="auto"
+        The width of a fixed Gaussian atom for each channel, whose code map is that
+        channel itself and is not penalised. ``"auto"`` is half the kernel's side
+        for images (4 for 9 x 9), and None for signals.
+    zero_mean : bool or "auto", default="auto"
+        Whether each channel of a learned atom sums to zero. ``"auto"`` is True for
+        atoms that slide over images, unless ``positive_dict``.
+    {sample_parameters}
+    positive_code : bool, default=False
+        Whether the codes must be non-negative.
+    positive_dict : bool, default=False
+        Whether the atoms must be non-negative.
+    dict_init : array-like or None, default=None
+        The first atoms, shaped like ``components_``. They are projected on the
+        constraints. By default they are pieces of the data.
+    code_init : array-like, sparse matrix or None, default=None
+        The first codes, flat or as maps. If given alone, the first atoms are fitted
+        to them.
+    transform_algorithm : {"auto", "lasso_lars", "lasso_cd", "lars", "omp", \
+"threshold"}, default="auto"
+        The first three all solve the lasso of the fit, but ``"auto"`` is ``"omp"``
+        if ``transform_n_nonzero_coefs`` is set. The others need full atoms, and are
+        as in :func:`sklearn.decomposition.sparse_encode`.
+    transform_alpha : float or None, default=None
+        The weight of the penalty after the fit. None is ``alpha_``.
+    transform_n_nonzero_coefs : int or None, default=None
+        The non-zeros in each code, for ``"omp"`` and ``"lars"``.
+    transform_max_iter : int or None, default=1000
+        The most iterations in finding the codes of a sample. None is ``max_iter``.
+    split_sign : bool, default=False
+        Whether ``transform`` returns positive parts, followed by negative parts.
+    pooling : {"max", "mean"} or None, default=None
+        Make ``transform`` return one magnitude for each code map.
+    sparse_output : bool, default=False
+        Whether ``transform`` returns a CSR matrix.
+    solver : {"auto", "classic"}, default="auto"
+        The tuned path, or the paper's two blocks with dense code maps.
+    {engine_parameters}
+    max_iter : int, default=1000
+        The most iterations of ``fit``. 0 keeps the first atoms.
+    tol : float, default=1e-4
+        Stop when ten iterations move the objective by less than this share of it.
+        0 runs ``max_iter`` iterations. Lower values also make the codes more exact.
+    fit_algorithm : {"lars", "cd"}, default="lars"
+        Accepted for compatibility; it changes nothing.
+    n_jobs : int or None, default=None
+        Jobs for ``"omp"`` and ``"lars"``. All else uses threads by itself.
+    callback : callable or None, default=None
+        Called every fifth iteration with a dict of ``ii`` (the iteration, from 0),
+        ``dictionary``, ``code``, ``errors``, ``current_cost``, ``X``, ``alpha`` and
+        ``n_components``. For sliding atoms, ``code`` is a CSR matrix.
+    {run_parameters}
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, *kernel shape)
+        The atoms, with channels last. The low-pass ones come first.
+    n_components_ : int
+        The number of atoms.
+    alpha_ : float
+        The weight that the fit used.
+    alpha_max_ : float
+        The least weight at which all codes are zero for the first atoms.
+    error_ : ndarray of shape (n_iter_,)
+        The objective after each iteration.
+    {run_attributes}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from skipalm import ConvolutionalDictionaryLearning
+    >>> images = load_digits().images[:20]
+    >>> model = ConvolutionalDictionaryLearning(5, kernel_size=3, random_state=0)
+    >>> model.fit(images).components_.shape
+    (5, 3, 3)
+    >>> model.code_maps(images).shape
+    (20, 5, 8, 8)
+    """
+
+    _kinds: ClassVar[dict[str, Kind]] = {
+        **BaseIPALM._kinds,
+        **SAMPLE_KINDS,
+        "n_components": integer(1) | NONE,
+        "kernel_size": one_of("auto", "full") | KERNEL_SIZE,
+        "alpha": NON_NEGATIVE | one_of("auto"),
+        "lowpass_sigma": POSITIVE | one_of("auto") | NONE,
+        "zero_mean": BOOLEAN | one_of("auto"),
+        "positive_code": BOOLEAN,
+        "positive_dict": BOOLEAN,
+        "dict_init": ARRAY | NONE,
+        "code_init": ARRAY | NONE,
+        "transform_algorithm": one_of(*_LASSO, "lars", "omp", "threshold"),
+        "transform_alpha": NON_NEGATIVE | NONE,
+        "transform_n_nonzero_coefs": integer(1) | NONE,
+        "transform_max_iter": integer(0) | NONE,
+        "split_sign": BOOLEAN,
+        "pooling": one_of("max", "mean") | NONE,
+        "sparse_output": BOOLEAN,
+        "max_iter": integer(0),
+        "fit_algorithm": one_of("lars", "cd"),
+        "n_jobs": Kind("an int", lambda v: isinstance(v, int | np.integer)) | NONE,
+        "callback": CALLABLE | NONE,
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        kernel_size: Any = "auto",
+        alpha: float | str = "auto",
+        lowpass_sigma: float | str | None = "auto",
+        zero_mean: bool | str = "auto",
+        channel_axis: int | None = None,
+        image_shape: tuple[int, ...] | None = None,
+        boundary: str = "free",
+        positive_code: bool = False,
+        positive_dict: bool = False,
+        dict_init: Any = None,
+        code_init: Any = None,
+        transform_algorithm: str = "auto",
+        transform_alpha: float | None = None,
+        transform_n_nonzero_coefs: int | None = None,
+        transform_max_iter: int | None = 1000,
+        split_sign: bool = False,
+        pooling: str | None = None,
+        sparse_output: bool = False,
+        solver: str = "auto",
+        inertia: Any = "adaptive",
+        gradient_inertia: Any = "same",
+        step_rule: str = "auto",
+        lipschitz: str = "auto",
+        step_scale: Any = 1.0,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        fit_algorithm: str = "lars",
+        n_jobs: int | None = None,
+        callback: Callable[[dict[str, Any]], object] | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel_size = kernel_size
+        self.alpha = alpha
+        self.lowpass_sigma = lowpass_sigma
+        self.zero_mean = zero_mean
+        self.channel_axis = channel_axis
+        self.image_shape = image_shape
+        self.boundary = boundary
+        self.positive_code = positive_code
+        self.positive_dict = positive_dict
+        self.dict_init = dict_init
+        self.code_init = code_init
+        self.transform_algorithm = transform_algorithm
+        self.transform_alpha = transform_alpha
+        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
+        self.transform_max_iter = transform_max_iter
+        self.split_sign = split_sign
+        self.pooling = pooling
+        self.sparse_output = sparse_output
+        self.solver = solver
+        self.inertia = inertia
+        self.gradient_inertia = gradient_inertia
+        self.step_rule = step_rule
+        self.lipschitz = lipschitz
+        self.step_scale = step_scale
+        self.max_iter = max_iter
+        self.tol = tol
+        self.fit_algorithm = fit_algorithm
+        self.n_jobs = n_jobs
+        self.callback = callback
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @shared_docs
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the atoms.
+
+        Parameters
+        ----------
+        {samples}
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ConvolutionalDictionaryLearning
+            The fitted estimator.
+        """
+        self._fit(X, transform=False)
+        return self
+
+    @shared_docs
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Learn the atoms, and return the codes of X.
+
+        The codes are those that ``transform`` gives. Only with ``solver="classic"``
+        and ``tol=0`` are they the paper's last iterate instead.
+
+        Parameters
+        ----------
+        {samples}
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        {ndarray, sparse matrix}
+            As from ``transform``.
+        """
+        return self._fit(X, transform=True)
+
+    @shared_docs
+    def transform(self, X: Any) -> Any:
+        """Return the codes of each sample, as one row.
+
+        Parameters
+        ----------
+        {samples}
+
+        Returns
+        -------
+        {ndarray, sparse matrix} of shape (n_samples, n_components * size)
+            The code maps, one after another. ``size`` is 1 for full atoms and with
+            ``pooling``. ``split_sign`` doubles the columns.
+        """
+        return self._transform(self._read(X))
+
+    @shared_docs
+    def code_maps(self, X: Any) -> Any:
+        """Return the signed codes of each sample, as maps of its size.
+
+        Parameters
+        ----------
+        {samples}
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components, *sample shape), or list
+            A list of maps if X is a list. For full atoms, the sample shape is empty.
+        """
+        samples = self._read(X)
+        k, sizes = self.n_components_, self._dictionary().sizes(samples.shapes)
+        _outputs.require_dense(float(k) * len(sizes) * sizes.max(), samples.dtype)
+        maps = self._codes(samples).astype(samples.dtype).toarray()
+        if self._full:
+            return maps
+        maps, shapes = (
+            maps.reshape(len(samples), k, -1),
+            samples.shapes[:, -samples.ndim :],
+        )
+        if samples.form != "list":
+            return maps.reshape(len(samples), k, *shapes[0])
+        return [
+            m[:, : s.prod()].reshape(k, *s) for m, s in zip(maps, shapes, strict=True)
+        ]
+
+    @shared_docs
+    def reconstruct(self, X: Any) -> Any:
+        """Denoise X: encode it and draw it again, never holding dense codes.
+
+        Parameters
+        ----------
+        {samples}
+
+        Returns
+        -------
+        ndarray or list of ndarray
+            Floats in the shape of X.
+        """
+        samples, dictionary = self._read(X), self._dictionary()
+        items: list[Array] = [
+            item.astype(samples.dtype)
+            for batch in dictionary.batches(samples)
+            for item in dictionary.draw(self._codes(batch), batch.shapes)
+        ]
+        return samples.restore(items)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the samples that codes stand for.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or list of arrays
+            Rows from ``transform``, for samples of the size seen in ``fit``; or maps
+            from ``code_maps``, of any size.
+
+        Returns
+        -------
+        ndarray or list of ndarray
+            The samples, arranged as in ``fit``.
+        """
+        check_is_fitted(self)
+        if isinstance(X, list) and X and np.ndim(X[0]) > 1:
+            layout = replace(self._layout(), form="list")
+            return layout.restore([self._draw(np.asarray(maps)[None])[0] for maps in X])
+        layout, items = self._layout(), self._draw(X)
+        if layout.form == "list" or (layout.form == "single" and len(items) > 1):
+            layout = replace(layout, form="stack")
+        return layout.restore(items)
+
+    @shared_docs
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus the objective per sample, at ``alpha_`` with the best codes.
+
+        Parameters
+        ----------
+        {samples}
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The score; higher is better.
+        """
+        samples, dictionary = self._read(X), self._dictionary()
+        how = self._model(self.alpha_), self._transform_settings(), 0
+        objectives = [
+            dictionary.encode(b, *how)[1] for b in dictionary.batches(samples)
+        ]
+        return -sum(objectives) / len(samples)
+
+    def _dictionary(self) -> Dictionary:
+        atoms = _setup.from_public(self.components_, self._atom_shape)
+        return Dictionary(atoms, self._n_fixed, self._full, self._circular, self._unit)
+
+    def _layout(self) -> Samples:
+        return Samples([], self._ndim, self._channel_axis, self._form)
+
+    def _model(self, alpha: float) -> Model:
+        return Model(float(alpha), bool(self.positive_code), False, False)
+
+    def _read(self, X: Any) -> Samples:
+        check_is_fitted(self)
+        self._settings()
+        samples = read_samples(self, X, self._ndim)
+        n_channels, *shape = self._atom_shape
+        if samples.n_channels != n_channels:
+            raise ValueError(
+                f"X has {samples.n_channels} channels, but the atoms have {n_channels}."
+            )
+        if self._full and samples.common_shape != tuple(shape):
+            raise ValueError(
+                f"Full atoms need samples of the fitted size, {shape[-self._ndim :]}."
+            )
+        samples.kernel_shape(tuple(shape[-self._ndim :]), self._circular)
+        return samples
+
+    def _algorithm(self, full: bool) -> str:
+        name, count = self.transform_algorithm, self.transform_n_nonzero_coefs
+        if not full and (name not in _LASSO or count is not None):
+            raise ValueError(
+                f"transform_algorithm={name!r} with transform_n_nonzero_coefs={count} "
+                "needs kernel_size='full'. Sliding atoms are coded by the lasso: leave "
+                "both at their defaults, and set the sparsity with transform_alpha."
+            )
+        if name == "auto" and count is not None:
+            return "omp"
+        return "lasso" if name in _LASSO else name
+
+    def _codes(self, samples: Samples) -> Any:
+        """Return the signed codes as CSR."""
+        dictionary, algorithm = self._dictionary(), self._algorithm(self._full)
+        alpha = self.alpha_ if self.transform_alpha is None else self.transform_alpha
+        if algorithm != "lasso":
+            codes = sparse_encode(
+                np.reshape(samples.items, (len(samples), -1)).astype(np.float64),
+                dictionary.learned.reshape(self.n_components_, -1),
+                algorithm=algorithm,
+                n_nonzero_coefs=self.transform_n_nonzero_coefs,
+                alpha=alpha,
+                n_jobs=self.n_jobs,
+                positive=self.positive_code,
+            )
+            return sparse.csr_matrix(codes)
+        size = int(dictionary.sizes(samples.shapes).max())
+        how = self._model(alpha), self._transform_settings(), size
+        parts = [
+            dictionary.encode(batch, *how)[0] for batch in dictionary.batches(samples)
+        ]
+        codes = sparse.vstack(parts, format="csr")
+        if alpha > max(self.alpha_, self.alpha_max_):
+            self._warn_if_zero(
+                codes[:, self._n_fixed * size :], "transform_alpha", alpha
+            )
+        return codes
+
+    def _warn_if_zero(self, codes: Any, name: str, alpha: float) -> None:
+        if not codes.count_nonzero():
+            warn(
+                f"All codes are zero with {name}={alpha:.3g}. Choose a value below "
+                f"alpha_max_={self.alpha_max_:.3g}, or scale X up."
+            )
+
+    def _check_output(self, samples: Samples, dictionary: Dictionary) -> None:
+        if self.pooling is not None:
+            return
+        if samples.common_shape is None:
+            raise ValueError(
+                "Samples of different sizes have codes of different lengths. Set "
+                "pooling='max' or 'mean', or use code_maps."
+            )
+        if not self.sparse_output:
+            n_maps = len(dictionary.atoms) * (1.0 + self.split_sign)
+            n_values = n_maps * dictionary.sizes(samples.shapes).sum()
+            _outputs.require_dense(n_values, samples.dtype)
+
+    def _transform(self, samples: Samples, known: Any = None) -> Any:
+        dictionary, parts = self._dictionary(), []
+        self._check_output(samples, dictionary)
+        for batch in dictionary.batches(samples) if known is None else [samples]:
+            codes = self._codes(batch) if known is None else known
+            if self.split_sign:
+                codes = _outputs.split_sign(codes)
+            if self.pooling is not None:
+                sizes = dictionary.sizes(batch.shapes)
+                codes = _outputs.pool(codes, self._n_maps, sizes, self.pooling)
+            parts.append(codes.astype(samples.dtype))
+        codes = sparse.vstack(parts, format="csr")
+        return codes if self.sparse_output else codes.toarray()
+
+    def _draw(self, X: Any) -> list[Array]:
+        dtypes = [np.float64, np.float32]
+        codes = check_array(X, accept_sparse="csr", allow_nd=True, dtype=dtypes)
+        dictionary, k = self._dictionary(), self.n_components_
+        if codes.ndim == 2 + self._ndim and codes.shape[1] == k and not self._full:
+            shape: Any = (1, *codes.shape[2:])[-2:]
+            codes = codes.reshape(len(codes), -1)
+        else:
+            shape = self._sample_shape
+            if shape is None or (self.pooling is not None):
+                raise ValueError(
+                    "Rows of codes cannot be drawn after pooling, or after a fit to "
+                    "samples of different sizes. Use reconstruct, or pass code_maps."
+                )
+            if codes.shape[1:] != (self._n_features_out,):
+                raise ValueError(
+                    "The number of components in the code is different from the number "
+                    "of components in the dictionary. Expected "
+                    f"{self._n_features_out}, got {prod(codes.shape[1:])}. For samples "
+                    "of a new size, pass the result of code_maps."
+                )
+            if self.split_sign:
+                half = codes.shape[1] // 2
+                codes = codes[:, :half] - codes[:, half:]
+        items = dictionary.draw(
+            sparse.csr_matrix(codes), np.tile(shape, (codes.shape[0], 1))
+        )
+        return [item.astype(codes.dtype) for item in items]
+
+    def _adopt(self, samples: Samples, dictionary: Dictionary, learned: Array) -> None:
+        """Store ``dictionary``, with the given learned atoms, as plain values."""
+        atoms = np.concatenate([dictionary.atoms[: dictionary.n_fixed], learned])
+        has_channels = samples.channel_axis is not None
+        self.components_: Array = _setup.to_public(
+            atoms, samples.ndim, has_channels
+        ).astype(samples.dtype)
+        self.n_components_, self._atom_shape = len(atoms), atoms.shape[1:]
+        self._n_fixed, self._full = dictionary.n_fixed, dictionary.full
+        self._circular, self._unit = dictionary.circular, dictionary.unit
+        self._ndim, self._channel_axis = samples.ndim, samples.channel_axis
+        self._form, self._sample_shape = samples.form, samples.common_shape
+
+    def _with_callback(
+        self, progress: Callback, X: Any, state: Callable[[], tuple[Array, Any]]
+    ) -> Callback:
+        """Add scikit-learn's kind of callback to ``progress``."""
+        errors: list[float] = []
+
+        def report(k: int, objective: float) -> object:
+            errors.append(objective)
+            if self.callback is not None and k % 5 == 1:
+                dictionary, code = state()
+                self.callback(
+                    {
+                        "ii": k - 1,
+                        "dictionary": dictionary,
+                        "code": code.toarray() if self._full else code,
+                        "errors": list(errors),
+                        "current_cost": objective,
+                        "X": X,
+                        "alpha": self.alpha_,
+                        "n_components": len(dictionary),
+                    }
+                )
+            return progress(k, objective)
+
+        return report
+
+    def _fit(self, X: Any, transform: bool) -> Any:
+        settings = self._settings()
+        with self._fitting(settings.max_iter) as progress:
+            samples = read_samples(self, X)
+            blank, model = _setup.blank_dictionary(self, samples)
+            algorithm = self._algorithm(blank.full)
+            if transform:
+                self._check_output(samples, blank)
+            classic = self.solver == "classic"
+            large = samples.shapes.prod(axis=1).sum() * blank.atoms.size > 1e7
+            rough = large and not classic and not 0 < self.tol < 1e-6
+            coder = blank.coder(samples, np.float32 if rough else samples.dtype)
+            rng = check_random_state(self.random_state)
+            atoms, codes = _setup.start(self, samples, blank, coder, model, rng)
+            self.alpha_max_ = coder.alpha_max(atoms, model)
+            automatic = 1.0 if blank.full else self.alpha_max_ / 10
+            self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
+            model = replace(model, alpha=self.alpha_)
+            problem = coder.problem(atoms, codes, model, classic, rng)
+
+            def state() -> tuple[Array, Any]:
+                atoms, codes = coder.solution(problem)
+                self._adopt(samples, blank, atoms)
+                return self.components_, blank.with_fixed(samples, codes)
+
+            run = solve(problem, settings, self._with_callback(progress, X, state))
+            atoms, codes = coder.solution(problem)
+            self._adopt(samples, blank, atoms)
+            last_iterate = classic and self.tol == 0
+            if run.n_iter and not last_iterate:
+                atoms, how = self._dictionary().learned, self._transform_settings()
+                codes, run.history.objective[-1], _ = coder.encode(
+                    atoms, model, how, codes
+                )
+            if run.n_iter:
+                self._warn_if_zero(codes, "alpha", self.alpha_)
+            self.error_ = run.history.objective.copy()
+            self._record(run)
+            if not transform:
+                return None
+            same = algorithm == "lasso" and self.transform_alpha is None and run.n_iter
+            known = same and (last_iterate or blank.full)
+            return self._transform(
+                samples, blank.with_fixed(samples, codes) if known else None
+            )
+
+    @property
+    def _n_maps(self) -> int:
+        return self.n_components_ * (2 if self.split_sign else 1)
+
+    @property
+    def _n_features_out(self) -> int:
+        if self._full or self.pooling is not None:
+            return self._n_maps
+        return self._n_maps * prod(self._sample_shape or (1,))

@@ -1,0 +1,32 @@
+"""From sparse codes to what ``transform`` returns."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._memory import require_memory
+from .._typing import Array
+
+
+def split_sign(codes: Any) -> Any:
+    """Return the positive parts, followed by the sizes of the negative parts."""
+    return sparse.hstack([codes.maximum(0), (-codes).maximum(0)], format="csr")
+
+
+def pool(codes: Any, n_maps: int, sizes: Array, how: str) -> Any:
+    """Reduce each map to its largest or its mean magnitude."""
+    codes = codes.tocoo()
+    pooled = np.zeros((codes.shape[0], n_maps))
+    index = codes.row, codes.col // (codes.shape[1] // n_maps)
+    (np.maximum if how == "max" else np.add).at(pooled, index, abs(codes.data))
+    return sparse.csr_matrix(pooled if how == "max" else pooled / sizes[:, None])
+
+
+def require_dense(n_values: float, dtype: type) -> None:
+    """Raise unless this many dense codes fit in memory."""
+    require_memory(
+        n_values * np.dtype(dtype).itemsize,
+        "The dense array of codes",
+        "Use transform with sparse_output=True, or with pooling='max' or 'mean'.",
+    )

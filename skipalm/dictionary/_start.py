@@ -1,0 +1,96 @@
+"""Atoms made from pieces of the data, at the start and in place of unused ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._dense import product
+from .._typing import Array
+from ._canvas import Canvas
+from ._kernels import EDGE, INTERIOR
+from ._model import Model
+
+# Draws the given number of pieces, shaped like atoms.
+Source = Callable[[int, np.random.RandomState], Array]
+
+
+def _by_weight(weights: Array, count: int, rng: np.random.RandomState) -> Array:
+    cumulative = np.cumsum(weights, dtype=np.float64)
+    draws = rng.random_sample(count) * cumulative[-1]
+    return np.minimum(np.searchsorted(cumulative, draws, "right"), len(weights) - 1)
+
+
+def patches_of(canvas: Canvas, values: Array) -> Source:
+    """Draw patches where the energy is, and centre each on its own energy."""
+    _, height, width = canvas.atom_shape
+    rows, columns = (
+        np.arange(n) - m for n, m in zip((height, width), canvas.margin, strict=True)
+    )
+
+    def draw(count: int, rng: np.random.RandomState) -> Array:
+        energy = np.square(values.reshape(-1, canvas.plane)).sum(axis=0)
+        centre = canvas.margin[0] * canvas.pitch + canvas.margin[1]
+        inside = canvas.grid.kind == INTERIOR
+        if not inside.any():
+            inside = canvas.grid.kind == EDGE
+        position = _by_weight(np.roll(energy, -centre) * inside, count, rng)
+        position[~inside[position]] = np.argmax(inside)
+        for _ in range(3):
+            mass = np.square(values[position[:, None] + canvas.taps], dtype=np.float64)
+            mass = mass.reshape(count, -1, height, width).sum(axis=1) + 1e-300
+            mass /= mass.sum(axis=(1, 2), keepdims=True)
+            down, right = np.rint([mass.sum(2) @ rows, mass.sum(1) @ columns]).astype(
+                int
+            )
+            moved = position + down * canvas.pitch + right
+            position = np.where(inside[moved], moved, position)
+        return values[position[:, None] + canvas.taps].reshape(-1, *canvas.atom_shape)
+
+    return draw
+
+
+def varied_atoms(
+    source: Source, count: int, model: Model, rng: np.random.RandomState
+) -> tuple[Array, Array]:
+    """Return unit atoms, and the norms of the pieces that they came from.
+
+    Each is the piece least like the ones before, out of a few drawn by that measure.
+    """
+    pieces = source(max(8 * count, 64), rng).astype(np.float64)
+    if model.positive_dict and not model.positive_code:  # A code can restore the sign.
+        pieces *= np.where(pieces.sum(axis=(1, 2, 3), keepdims=True) < 0, -1, 1)
+    shape = pieces.shape[1:]
+    flat = model.on_atoms.onto_cone(pieces).reshape(len(pieces), -1)
+    norms = np.linalg.norm(flat, axis=1)
+    flat = flat / np.where(norms > 0, norms, 1)[:, None]
+    novelty = (norms > 1e-12 * norms.max()).astype(float)
+    noise = model.on_atoms.onto_cone(rng.standard_normal((count, *shape)))
+    atoms, strengths = noise.reshape(count, -1), np.zeros(count)
+    for j in range(count):
+        if novelty.max() < 1e-9:  # The data hold nothing new, so keep the noise.
+            break
+        drawn = _by_weight(novelty, 3, rng)
+        best = drawn[np.argmax(novelty[drawn])]
+        atoms[j], strengths[j] = flat[best], norms[best]
+        cosine = np.maximum(product(flat[best][None], flat.T)[0], model.floor)
+        novelty = np.minimum(novelty, np.maximum(1 - cosine**2, 0))
+    atoms[~atoms.any(axis=1), 0] = not model.zero_mean
+    norms = np.linalg.norm(atoms, axis=1, keepdims=True)
+    return (atoms / np.where(norms > 0, norms, 1)).reshape(count, *shape), strengths
+
+
+def replace_unused(
+    atoms: Array,
+    unused: Array,
+    residual: Source,
+    model: Model,
+    rng: np.random.RandomState,
+) -> Array:
+    """Put pieces of the residual that would be used in ``atoms``; return which."""
+    unused = np.flatnonzero(unused)
+    if not unused.size:
+        return unused
+    fresh, strengths = varied_atoms(residual, unused.size, model, rng)
+    useful = strengths > 1.01 * model.alpha + 1e-6
+    atoms[unused[useful]] = fresh[useful]
+    return unused[useful]

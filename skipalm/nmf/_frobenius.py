@@ -1,0 +1,64 @@
+"""What the tuned path adds for NMF between iterations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._factor.classic import Factor
+from .._factor.data import Data
+from .._factor.tuned import TunedProblem
+from .._typing import PerSample
+
+_RAMP = 20  # Iterations over which the limit on the components tightens.
+
+
+class FrobeniusProblem(TunedProblem):
+    """NMF under a tightening limit, with its penalties kept in balance."""
+
+    def __init__(
+        self, data: Data, codes: Factor, components: Factor, max_iter: int
+    ) -> None:
+        super().__init__(data, codes, components)
+        self._limit = components.prox.limit
+        self._ramp = min(_RAMP, max_iter // 2) if self._limit else 0
+        self._tighten(0)
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        if all(block.prox.weighted for block in self.blocks):
+            self._balance()
+        if k <= self._ramp:
+            self._tighten(k)
+            return True
+        return super().revise(k, progress, stalled)
+
+    def finish(self) -> None:
+        if self.components.prox.limit != self._limit:  # A callback cut the ramp short.
+            final = replace(self.components.prox, limit=self._limit)
+            self.components.x = final(self.components.x, 0.0)
+
+    def _tighten(self, k: int) -> None:
+        """Approach the limit by degrees, which ends in better minima."""
+        if self._limit is not None:
+            spare = self.components.x.shape[1] - self._limit
+            extra = int(spare * (1 - k / self._ramp) ** 2) if k < self._ramp else 0
+            self.components.prox = replace(
+                self.components.prox, limit=self._limit + extra
+            )
+
+    def _balance(self) -> None:
+        """Scale each component against its codes, to the least penalty.
+
+        Steps alone would take thousands of iterations along this valley.
+        """
+        sizes = [
+            (b.prox.l1 * b.x.sum(axis=1), b.prox.l2 * np.einsum("ji,ji->j", b.x, b.x))
+            for b in self.blocks
+        ]
+        (w1, w2), (h1, h2) = np.array(sizes, np.float64)
+        alive = (w1 + w2 > 0) & (h1 + h2 > 0)
+        # One Newton step in the logarithm of the factor; it is always a descent.
+        slope, bend = w1 + w2 - h1 - h2, w1 + 2 * w2 + h1 + 2 * h2
+        factor = np.exp(-slope * alive / np.where(alive, bend, 1))[:, None]
+        for block, by in zip(self.blocks, (factor, 1 / factor), strict=True):
+            block.x *= by
+            block.previous *= by

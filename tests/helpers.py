@@ -1,0 +1,30 @@
+"""Tools that several test modules share."""
+
+import importlib.util
+import inspect
+import re
+from unittest import mock
+
+import pytest
+import sklearn.decomposition
+
+
+def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
+    """Load installed tests of ``sklearn.decomposition`` with our names in place.
+
+    Return the tests whose source matches ``pattern``. ``exceptions`` maps the name of
+    a test that cannot pass to the reason.
+    """
+    spec = importlib.util.find_spec(f"sklearn.decomposition.tests.{module_name}")
+    module = importlib.util.module_from_spec(spec)
+    with mock.patch.multiple(sklearn.decomposition, **substitutes):
+        spec.loader.exec_module(module)
+    tests = {
+        name: test
+        for name, test in vars(module).items()
+        if name.startswith("test_") and re.search(pattern, inspect.getsource(test))
+    }
+    assert len(tests) > 10
+    for name in tests.keys() & exceptions.keys():
+        tests[name] = pytest.mark.xfail(reason=exceptions[name])(tests[name])
+    return tests
