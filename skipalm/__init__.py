@@ -1,11 +1,21 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
-from . import engine, prox
+from . import engine, metrics, prox
+from .deconvolution import BlindDeconvolver, deblur
 from .dictionary import ConvolutionalDictionaryLearning
 from .nmf import SparseNMF
 
 __version__ = "0.1.0"
-__all__ = ["ConvolutionalDictionaryLearning", "SparseNMF", "engine", "prox"]
+__all__ = [
+    "BlindDeconvolver",
+    "ConvolutionalDictionaryLearning",
+    "SparseNMF",
+    "deblur",
+    "engine",
+    "metrics",
+    "prox",
+]
 
 # Pickles name this path, so that moving a file breaks no saved model.
-SparseNMF.__module__ = ConvolutionalDictionaryLearning.__module__ = __name__
+for _estimator in (BlindDeconvolver, ConvolutionalDictionaryLearning, SparseNMF):
+    _estimator.__module__ = __name__

@@ -1,5 +1,6 @@
 """Conversion of arrays, in the forms in which people hold them, to plain floats."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,3 +46,18 @@ def float_dtype(*arrays: Array) -> type:
 def peak_of(array: Array) -> float:
     """Return the largest magnitude, without a temporary array."""
     return max(float(array.max()), -float(array.min()))
+
+
+def data_range_of(arrays: Sequence[Array]) -> float:
+    """Return the value of white.
+
+    It is 1, 255 or 65535 if the peak is from a quarter of that to a little over it,
+    and always 255 for uint8. Otherwise the units are unknown, and it is the peak.
+    """
+    if all(a.dtype == np.uint8 for a in arrays):
+        return 255.0
+    peak = max(map(peak_of, arrays))
+    for white in (1.0, 255.0, 65535.0):
+        if white / 4 <= peak <= 1.2 * white:
+            return white
+    return peak or 1.0

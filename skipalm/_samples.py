@@ -116,11 +116,18 @@ class Samples:
         return (sizes[0] if self.ndim == 2 else 1), sizes[-1]
 
 
-def read_samples(estimator: Any, X: Any, fitted_ndim: int | None = None) -> Samples:
+def read_samples(
+    estimator: Any,
+    X: Any,
+    fitted_ndim: int | None = None,
+    default_ndim: int | None = None,
+) -> Samples:
     """Check X and split it into samples; ``fitted_ndim`` is None during a fit."""
     size, axis = estimator.kernel_size, estimator.channel_axis
     fitting = fitted_ndim is None
-    ndim = fitted_ndim or (len(size) if isinstance(size, tuple | list) else None)
+    ndim = fitted_ndim or (
+        len(size) if isinstance(size, tuple | list) else default_ndim
+    )
     if fitting:
         for stale in ("n_features_in_", "feature_names_in_"):
             vars(estimator).pop(stale, None)

@@ -3,9 +3,10 @@
 import pytest
 from sklearn.utils import estimator_checks, get_tags
 
-from skipalm import ConvolutionalDictionaryLearning, SparseNMF
+from skipalm import BlindDeconvolver, ConvolutionalDictionaryLearning, SparseNMF
 
 ESTIMATORS = [
+    BlindDeconvolver(),
     SparseNMF(),
     SparseNMF(solver="classic"),
     ConvolutionalDictionaryLearning(),

@@ -50,6 +50,7 @@ class ClassicProblem(Problem):
     """Sparse NMF as in section 5.1 of the paper: components first, then codes."""
 
     blocks: list[Factor]
+    can_collapse = True
 
     def __init__(self, data: Data, codes: Factor, components: Factor) -> None:
         self.codes, self.components = codes, components

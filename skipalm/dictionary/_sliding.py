@@ -189,9 +189,8 @@ class SlidingProblem(Problem):
     def _recentre(self) -> bool:
         scene, codes, atoms = self.scene, self.scene.codes, self.scene.atoms
         floor = 0.0 if scene.model.positive_dict else -np.inf
-        shifts = recentre(
-            scene.canvas, scene.residual, atoms.x, *codes.entries(), floor
-        )
+        support, x = codes.entries()
+        shifts = recentre(scene.canvas, scene.residual, atoms.x, support, x, floor)
         moved = shifts != 0
         if moved.any():
             atoms.x[moved] = atoms.previous[moved] = atoms.prox(atoms.x[moved])
@@ -222,7 +221,7 @@ class SlidingEncoding(Problem):
         self.blocks = [self.codes]
         self.values = self.scale = scene.canvas.energies(scene.target) / 2
         self.live = self.codes.live = np.ones(len(self.values), bool)
-        self.finished: list[tuple[Support, Array]] = []
+        self.set_aside: list[tuple[Support, Array]] = []
 
     def objective(self) -> Array:
         scene, codes = self.scene, self.codes
@@ -244,12 +243,12 @@ class SlidingEncoding(Problem):
         """Set the codes of the samples that are no longer live aside."""
         codes = self.codes
         stay = self.live[self.scene.canvas.sample_of(codes.support.position)]
-        self.finished.append((codes.support[~stay], codes.x[~stay]))
+        self.set_aside.append((codes.support[~stay], codes.x[~stay]))
         codes.keep(stay)
 
     def matrix(self, size: int) -> Any:
         """Return all codes as CSR, with ``size`` columns for each atom."""
-        supports, values = zip(*self.finished, self.codes.entries(), strict=True)
+        supports, values = zip(*self.set_aside, self.codes.entries(), strict=True)
         support = Support(
             np.concatenate([s.position for s in supports]),
             np.concatenate([s.atom for s in supports]),

@@ -90,14 +90,15 @@ def solve(
     stalled: PerSample = np.False_
     converged = interrupted = False
     progress = size = 0.0
+    comparable = 0  # The first row since the problem last changed.
     with np.errstate(over="ignore", invalid="ignore"):
         steps = islice(iterate(problem, settings), settings.max_iter)
         for k, objective in enumerate(steps, 1):
             value = float(np.sum(objective))
             if k == 1:
-                ceiling = 1e6 * max(abs(value), np.sum(problem.scale))
+                ceiling = 1e6 * max(abs(value), np.sum(problem.scale)) or np.inf
             if not (np.isfinite(value) and value <= ceiling):
-                raise _divergence(k, settings)
+                raise _divergence(settings)
             inertia = float(np.mean(problem.blocks[0].alpha))
             rows.append([value * problem.unit, perf_counter() - start, inertia])
             recent.append(objective)
@@ -109,12 +110,13 @@ def solve(
                 interrupted = True
                 break
             judged = progress if len(recent) == recent.maxlen else np.inf
-            if k < settings.max_iter and problem.revise(k, judged, stalled):
+            more = k < settings.max_iter and not problem.finished
+            if more and problem.revise(k, judged, stalled):
                 recent.clear()
-                stalled = np.False_
-            elif converged := bool(np.all(stalled)):
+                stalled, comparable = np.False_, k
+            elif converged := bool(np.all(stalled)) or problem.finished:
                 break
-        _check_descent([row[0] for row in rows], problem, settings)
+        _check_descent([row[0] for row in rows[comparable:]], problem, settings)
         if (final := problem.finish()) is not None and rows:
             rows[-1][:2] = final * problem.unit, perf_counter() - start
     columns = np.reshape(rows, (-1, 3)).T.copy()
@@ -130,14 +132,14 @@ def _check_descent(values: list[float], problem: Problem, settings: Settings) ->
         return
     trivial = float(np.sum(problem.scale)) * problem.unit
     best, latest = min(values), max(values[-2:])
-    collapsed = 0 < trivial * (1 - 1e-6) <= values[-1]
+    collapsed = problem.can_collapse and 0 < trivial * (1 - 1e-6) <= values[-1]
     if collapsed or latest - best > max(abs(best), 1e-3 * trivial):
-        raise _divergence(len(values), settings)
+        raise _divergence(settings)
 
 
-def _divergence(k: int, settings: Settings) -> DivergenceError:
+def _divergence(settings: Settings) -> DivergenceError:
     return DivergenceError(
-        f"The fit diverged by iteration {k}. Lower step_scale "
+        "The fit diverged. Lower step_scale "
         f"(now {settings.step_scale!r}) or inertia (now {settings.inertia!r}), or set "
         "lipschitz='backtracking'."
     )

@@ -95,6 +95,8 @@ class Problem:
     scale: PerSample = 0.0  # The objective of a model that explains nothing.
     noise: PerSample = 0.0  # The error with which the objective is computed.
     unit = 1.0  # Converts the objective to the caller's units.
+    can_collapse = False  # Whether overlong steps can end on that model.
+    finished = False  # Set by a problem that has come to the end of a fixed plan.
     patience = 10  # Iterations over which progress is judged.
 
     def objective(self) -> PerSample:

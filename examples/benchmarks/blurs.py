@@ -1,0 +1,81 @@
+"""Blurred pictures with a known truth, made from scikit-image's data."""
+
+import io
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage, signal
+from skimage import color, data
+
+SCENES = (
+    *("astronaut", "camera", "chelsea", "coffee", "coins", "rocket"),  # Faces, objects.
+    *("brick", "grass", "gravel"),  # Texture.
+    *("page", "text"),
+    "moon",  # Low contrast.
+)
+
+
+class Case(NamedTuple):
+    name: str
+    sharp: Any
+    blurred: Any
+    kernel: Any
+
+
+def trail(points: Any, size: int) -> Any:
+    """Draw a path, given as rows and columns, in a kernel."""
+    points = points - points.mean(axis=1, keepdims=True)
+    points *= min(1, (size // 2 - 1) / abs(points).max())
+    rows, columns = np.maximum(
+        1 - abs(points[..., None] + size // 2 - np.arange(size)), 0
+    )
+    return rows.T @ columns / points.shape[1]
+
+
+def shake(rng: np.random.Generator, size: int) -> Any:
+    velocity = ndimage.gaussian_filter1d(rng.normal(size=(2, 400)), 35, axis=1)
+    return trail(100 * velocity.cumsum(axis=1), size)
+
+
+def straight(rng: np.random.Generator, size: int) -> Any:
+    angle = rng.uniform(0, np.pi)
+    reach = np.linspace(-1, 1, 400) * (size // 2 - 1)
+    return trail(np.outer([np.sin(angle), np.cos(angle)], reach), size)
+
+
+def defocus(rng: np.random.Generator, size: int) -> Any:
+    radius = np.hypot(*(np.indices((size, size)) - size // 2))
+    disc = np.clip(size * rng.uniform(0.17, 0.22) + 0.5 - radius, 0, 1)
+    return disc / disc.sum()
+
+
+def cases(seed: int) -> Iterator[Case]:
+    """Yield each scene under each kind of blur, as 8-bit data; a third are JPEG."""
+    rng = np.random.default_rng(seed)
+    for scene in SCENES:
+        picture = getattr(data, scene)()
+        picture = color.rgb2gray(picture) if picture.ndim == 3 else picture / 255
+        noises = rng.permutation(
+            [0.002, rng.choice([0.005, 0.01]), rng.choice([0.01, 0.02])]
+        )
+        for blur, noise, jpeg in zip(
+            (shake, straight, defocus), noises, rng.permutation(3) == 0, strict=True
+        ):
+            size = 2 * int(rng.integers(6, 12)) + 1
+            kernel = blur(rng, size)
+            top, left = (rng.integers(max(n - 320, 0) + 1) for n in picture.shape)
+            crop = picture[top : top + 320, left : left + 320]
+            blurred = signal.fftconvolve(crop, kernel, "valid")
+            blurred += noise * rng.normal(size=blurred.shape)
+            blurred = np.rint(255 * blurred.clip(0, 1)).astype(np.uint8)
+            if jpeg:
+                file = io.BytesIO()
+                Image.fromarray(blurred).save(file, "JPEG", quality=90)
+                blurred = np.asarray(Image.open(file))
+            name = f"{scene}, {blur.__name__} {size}, {noise:.1%}" + ", JPEG" * int(
+                jpeg
+            )
+            half = size // 2
+            yield Case(name, 255 * crop[half:-half, half:-half], blurred, kernel)
