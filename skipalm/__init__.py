@@ -3,7 +3,7 @@
 from . import engine, metrics, prox
 from .deconvolution import BlindDeconvolver, deblur
 from .dictionary import ConvolutionalDictionaryLearning
-from .nmf import SparseNMF
+from .nmf import SparseNMF, non_negative_factorization, select_rank
 
 __version__ = "0.1.0"
 __all__ = [
@@ -13,7 +13,9 @@ __all__ = [
     "deblur",
     "engine",
     "metrics",
+    "non_negative_factorization",
     "prox",
+    "select_rank",
 ]
 
 # Pickles name this path, so that moving a file breaks no saved model.

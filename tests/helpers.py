@@ -5,8 +5,10 @@ import inspect
 import re
 from unittest import mock
 
+import numpy as np
 import pytest
 import sklearn.decomposition
+from scipy import special
 
 
 def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
@@ -28,3 +30,14 @@ def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
     for name in tests.keys() & exceptions.keys():
         tests[name] = pytest.mark.xfail(reason=exceptions[name])(tests[name])
     return tests
+
+
+def beta_divergence(X, model, beta):
+    """Return the textbook divergence, over the entries that are not NaN."""
+    x, y = X[~np.isnan(X)].astype(float), model[~np.isnan(X)].astype(float)
+    if beta == 1:
+        return special.kl_div(x, y).sum()
+    if beta == 0:
+        return np.sum(x / y - np.log(x / y) - 1)
+    cross = x[x > 0] @ y[x > 0] ** (beta - 1)
+    return (np.sum(x**beta + (beta - 1) * y**beta) - beta * cross) / (beta * (beta - 1))

@@ -41,7 +41,14 @@ class Data:
     codes, of shape (k, n_samples), and 1 for the components, (k, n_features).
     """
 
-    def __init__(self, X: Any, rescale: bool = False, signed: bool = False) -> None:
+    def __init__(
+        self,
+        X: Any,
+        rescale: bool = False,
+        signed: bool = False,
+        missing: bool = False,
+        unit: float | None = None,
+    ) -> None:
         self.shape: tuple[int, int] = X.shape
         self.is_sparse = sparse.issparse(X)
         if self.is_sparse:
@@ -62,7 +69,7 @@ class Data:
         self.peak = float(np.fmax.reduce(values, initial=0))
         if n_negative:
             self.peak = max(self.peak, -float(np.fmin.reduce(values)))
-        if self.n_missing:
+        if self.n_missing and not missing:
             raise ValueError("Input X contains NaN. Impute or drop those entries.")
         if not np.isfinite(total):
             raise ValueError(
@@ -80,8 +87,28 @@ class Data:
             )
         # A power of four, so that X and both factors are scaled without rounding.
         self.unit = 4.0 ** round(log(self.peak, 4)) if rescale and self.peak else 1.0
-        self.mean = total / self.unit / (self.shape[0] * self.shape[1])
+        self.unit = unit or self.unit
+        self.n_observed = self.shape[0] * self.shape[1] - self.n_missing
+        self.mean = total / self.unit / max(self.n_observed, 1)
         self.squared_norm = squares / self.unit**2
+
+    def filled(self) -> "Data":
+        """Return the data with each missing entry set to the mean of its column."""
+        if not self.n_missing:
+            return self
+        X = self.X.tocoo(copy=True) if self.is_sparse else self.X.copy()
+        values = X.data if self.is_sparse else X
+        holes = np.nonzero(np.isnan(values))
+        columns = X.col[holes] if self.is_sparse else holes[1]
+        values[holes] = 0
+        counts = self.shape[0] - np.bincount(columns, minlength=self.shape[1])
+        values[holes] = (np.ravel(X.sum(axis=0)) / np.maximum(counts, 1))[columns]
+        return Data(X.tocsr() if self.is_sparse else X, unit=self.unit)
+
+    def rows(self, chosen: Array) -> Array:
+        """Return some samples, dense and in float64."""
+        rows = self.X[chosen].toarray() if self.is_sparse else self.X[chosen]
+        return rows / np.float64(self.unit)
 
     def project(self, other: Array, axis: int) -> Array:
         """Return ``H @ X.T`` for axis 0, or ``W.T @ X`` for axis 1."""
@@ -92,9 +119,8 @@ class Data:
 
     def projection_work(self, k: int) -> float:
         """Estimate a projection's cost, alike for dense and sparse storage."""
-        return min(
-            (k + 8) * self.shape[0] * self.shape[1], 4 * (k + 8) * self.n_nonzero
-        )
+        stored = self.n_nonzero + self.n_missing
+        return (k + 8) * min(self.shape[0] * self.shape[1], 4 * stored)
 
     def rough_dtype(self, k: int) -> type:
         """Return the dtype in which to do work that needs no more than float32."""

@@ -1,6 +1,6 @@
 """The non-smooth term of one factor."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Penalty(Prox):
     l2: float = 0.0
     limit: int | None = None
     positive: bool = True
+    fixed: Array | None = None  # The first rows, if they are known.
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
@@ -37,9 +38,19 @@ class Penalty(Prox):
 
     def __call__(self, v: Array, step: float = 1.0) -> Array:
         x = ElasticNet(self.l1, self.l2, positive=self.positive)(v, step)
-        if self.limit is None:
-            return x
-        return np.ascontiguousarray(NonNegativeTopS(self.limit, axis=self.axis)(x))
+        if self.limit is not None:
+            x = np.ascontiguousarray(NonNegativeTopS(self.limit, axis=self.axis)(x))
+        return self.pinned(x)
+
+    @property
+    def n_fixed(self) -> int:
+        return 0 if self.fixed is None else len(self.fixed)
+
+    def pinned(self, x: Array) -> Array:
+        """Write the known rows into ``x``, and return it."""
+        if self.fixed is not None:
+            x[: self.n_fixed] = self.fixed
+        return x
 
     def value(self, x: Array) -> float:
         """Return the penalty on a feasible ``x``."""
@@ -49,7 +60,3 @@ class Penalty(Prox):
                 (x if self.positive else abs(x)).sum(dtype=np.float64)
             )
         return value + (self.l2 / 2 * inner(x, x) if self.l2 else 0.0)
-
-    def for_unit(self, unit: float) -> "Penalty":
-        """Return the penalty for X over ``unit``, and factors over its root."""
-        return replace(self, l1=self.l1 / unit**1.5, l2=self.l2 / unit)

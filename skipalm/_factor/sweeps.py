@@ -52,7 +52,7 @@ def sweep(
                 at = np.uintp(first + i)
                 tile[j, i], targets[j, i] = x[j, at], gain[j] * B[j, at]
         for _ in range(n_sweeps):
-            for position in range(k):
+            for position in range(order.size):
                 m = np.uintp(order[position])
                 even = odd = zero
                 for pair in range(k // 2):

@@ -32,7 +32,7 @@ class SweptFactor(Factor):
         super().__init__(x, penalty, data)
         self.previous = x.copy()
         self.shuffler = shuffler
-        self.order = np.arange(len(x))
+        self.order = np.arange(penalty.n_fixed, len(x))
         # Sweep for about as long as the product takes.
         sweeps = data.projection_work(len(x)) / (len(x) + 8) / x.size
         self.n_sweeps = int(np.clip(sweeps, 3, 10))
@@ -57,7 +57,7 @@ class SweptFactor(Factor):
     def step(self, rule: StepRule) -> None:
         x = self.ahead()
         if self.shuffler is not None:
-            self.order = self.shuffler.permutation(len(x))
+            self.order = self.shuffler.permutation(self.order)
         tau = rule.fixed() * np.diag(self.G)
         M, gain = self._coefficients(tau)
         B, n_sweeps = self.B, self.n_sweeps
@@ -120,7 +120,7 @@ class TunedProblem(ClassicProblem):
         if self.components.x.dtype == np.float64 or progress >= 10 * self.noise:
             return False
         for block in self.blocks:
-            block.x = block.x.astype(np.float64)
-            block.previous = block.previous.astype(np.float64)
+            block.x = block.prox.pinned(block.x.astype(np.float64))
+            block.previous = block.prox.pinned(block.previous.astype(np.float64))
         self.noise = 1e-14 * self.scale
         return True

@@ -75,9 +75,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     Attributes
     ----------
     kernel_ : ndarray of shape kernel_size
-        The blur: centred as far as its tails allow, summing to 1, and oriented for true convolution. It is a
-        single 1 if no blur was found; with automatic weights, ``transform`` then
-        changes nothing.
+        The blur: centred as far as its tails allow, summing to 1, and oriented for
+        true convolution. It is a single 1 if no blur was found; with automatic
+        weights, ``transform`` then changes nothing.
     data_weight_ : float
         The data weight in use.
     theta_ : float

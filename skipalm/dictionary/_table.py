@@ -73,7 +73,7 @@ def rows_of(
 
     def draw(count: int, rng: np.random.RandomState) -> Array:
         chosen = rng.randint(data.shape[0], size=4 * count)
-        rows = data.X[chosen].astype(np.float64) / data.unit
+        rows = data.rows(chosen)
         if less is not None:
             rows -= product(less[0].x[:, chosen].T, less[1].x)
         strongest = np.argsort(-np.einsum("ij,ij->i", rows, rows), kind="stable")

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count, islice
 from time import perf_counter
@@ -54,6 +54,12 @@ class Run:
     @property
     def n_iter(self) -> int:
         return len(self.history.objective)
+
+    def followed_by(self, later: "Run") -> "Run":
+        """Return the run that this one and ``later`` make together."""
+        after = {**later.history, "time": later.history.time + self.history.time[-1]}
+        joined = {key: np.append(self.history[key], after[key]) for key in after}
+        return replace(later, history=Bunch(**joined))
 
     def warn_if_unconverged(self, parameter: str = "max_iter") -> None:
         """Say how far the run got, if it ended at the iteration limit."""

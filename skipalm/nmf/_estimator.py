@@ -7,15 +7,13 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._arrays import standardise
 from .._base import BaseIPALM
 from .._docs import shared_docs
-from .._factor.classic import ClassicProblem, Factor
-from .._factor.data import Data
-from .._factor.encode import encode
-from .._factor.penalty import Penalty
-from .._factor.tuned import SweptFactor
 from .._params import (
+    ARRAY,
     BOOLEAN,
+    FINITE,
     FRACTION,
     NON_NEGATIVE,
     NONE,
@@ -26,10 +24,15 @@ from .._params import (
 )
 from .._typing import Array
 from .._warn import warn
-from ..engine._driver import solve
-from ._frobenius import FrobeniusProblem
-from ._inputs import check_factor, nonzero_limit
-from ._start import start
+from ._fitting import Fitting
+from ._inputs import check_factor, check_fixed
+from ._objective import BETAS, Objective
+
+INPUT_RULES: dict[str, Any] = {
+    "accept_sparse": ("csr", "csc"),
+    "dtype": [np.float64, np.float32],
+    "ensure_all_finite": False,  # Data checks that, in a pass that it makes anyway.
+}
 
 
 @shared_docs
@@ -54,12 +57,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         The start. The first three are the non-negative double SVD, with its zeros
         set to the mean of X, left alone, or set to small random values. None is
         ``"nndsvda"``, or ``"random"`` if there are too many components for an SVD.
-        ``"custom"`` takes the factors passed to ``fit``.
+        ``"custom"`` takes the factors passed to ``fit``; H alone will do.
     solver : {"auto", "classic", "cd", "mu"}, default="auto"
         ``"classic"`` is the paper's algorithm, step for step. The others all mean
         the tuned path.
-    beta_loss : "frobenius" or 2, default="frobenius"
-        The loss: half the sum of squared errors.
+    beta_loss : {"frobenius", "kullback-leibler", "itakura-saito"} or float, \
+default="frobenius"
+        The beta divergence to minimise; the names stand for 2, 1 and 0. The non-zero
+        limits and the classic solver need 2. At 0 or below, X must have no zeros.
     tol : float, default=1e-4
         Stop when ten iterations move the objective by less than this share of it.
         0 runs ``max_iter`` iterations.
@@ -80,6 +85,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
     n_nonzero_W : int, float or None, default=None
         The most components in each sample: a count, or a fraction in (0, 1] of
         ``n_components``, rounded down to at least one.
+    fixed_components : array-like of shape (n_fixed, n_features), default=None
+        Known components. They come back unchanged as the first rows of
+        ``components_``, count in ``n_components``, and are free of ``n_nonzero_H``.
+    n_init : int, default=1
+        The number of starts, of which the best is kept. All but the first are
+        random. A custom or warm start runs once.
+    warm_start : bool, default=False
+        Whether ``fit`` continues from the components that it has.
     {engine_parameters}
     transform_max_iter : int or None, default=1000
         The most iterations in finding the codes of a sample. None is ``max_iter``.
@@ -92,8 +105,10 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
     n_components_ : int
         The number of components.
     reconstruction_err_ : float
-        The root of twice the loss on the training data: the Frobenius norm of
-        ``X - W H``.
+        The root of twice the loss on the training data; by default, the Frobenius
+        norm of ``X - W H``.
+    component_shares_ : ndarray of shape (n_components,)
+        Each component's share of the sum of ``W H``. It is 0 for a dead component.
     {run_attributes}
 
     Examples
@@ -112,11 +127,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         "n_components": integer(1) | one_of("auto") | NONE,
         "init": one_of("nndsvda", "nndsvd", "nndsvdar", "random", "custom") | NONE,
         "solver": one_of("auto", "classic", "cd", "mu"),
-        "beta_loss": Kind("'frobenius' or 2", lambda v: v in ("frobenius", 2)),
+        "beta_loss": one_of(*BETAS) | FINITE,
         "alpha_W": NON_NEGATIVE,
         "alpha_H": NON_NEGATIVE | one_of("same"),
         "l1_ratio": UNIT_INTERVAL,
         "shuffle": BOOLEAN,
+        "fixed_components": ARRAY | NONE,
+        "n_init": integer(1),
+        "warm_start": BOOLEAN,
         "n_nonzero_H": integer(1) | FRACTION | NONE,
         "n_nonzero_W": integer(1) | FRACTION | NONE,
     }
@@ -136,6 +154,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         shuffle: bool = False,
         n_nonzero_H: float | None = None,
         n_nonzero_W: float | None = None,
+        fixed_components: Any = None,
+        n_init: int = 1,
+        warm_start: bool = False,
         inertia: Any = "adaptive",
         gradient_inertia: Any = "same",
         step_rule: str = "auto",
@@ -157,6 +178,9 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         self.shuffle = shuffle
         self.n_nonzero_H = n_nonzero_H
         self.n_nonzero_W = n_nonzero_W
+        self.fixed_components = fixed_components
+        self.n_init = n_init
+        self.warm_start = warm_start
         self.inertia = inertia
         self.gradient_inertia = gradient_inertia
         self.step_rule = step_rule
@@ -172,7 +196,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data.
+            Non-negative data. NaN marks a missing value.
         y : None
             Ignored.
         W : array-like of shape (n_samples, n_components), default=None
@@ -199,7 +223,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data.
+            Non-negative data. NaN marks a missing value.
         y : None
             Ignored.
         W, H : array-like, default=None
@@ -218,17 +242,14 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data.
+            Non-negative data. NaN marks a missing value.
 
         Returns
         -------
         ndarray of shape (n_samples, n_components)
             The matrix W, in float32 if X is.
         """
-        check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        codes, _ = self._encode(Data(X), self.components_)
-        return codes.T.astype(X.dtype, order="C")
+        return self._encoded(X)[0]
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the data that codes stand for.
@@ -241,7 +262,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         Returns
         -------
         ndarray of shape (n_samples, n_features)
-            The product ``W H``.
+            The product ``W H``, which also fills in missing values.
         """
         check_is_fitted(self)
         W = check_array(X, accept_sparse=True, ensure_2d=False)
@@ -258,7 +279,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data.
+            Non-negative data. NaN marks a missing value.
         y : None
             Ignored.
 
@@ -267,100 +288,108 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         float
             The score; higher is better.
         """
-        check_is_fitted(self)
-        data = Data(self._validated(X, reset=False))
-        codes, loss = self._encode(data, self.components_)
-        return -self._objective(data, codes, self.components_, loss) / data.shape[0]
+        codes, objective = self._encoded(X)
+        return -objective / len(codes)
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        return validate_data(
-            self,
-            X,
-            reset=reset,
-            accept_sparse=("csr", "csc"),
-            dtype=[np.float64, np.float32],
-            ensure_all_finite=False,  # Data checks that in the pass it makes anyway.
-        )
+        return validate_data(self, standardise(X), reset=reset, **INPUT_RULES)
 
-    def _penalties(self, data: Data, k: int) -> tuple[Penalty, Penalty]:
-        """Return the penalties of W and H, in the units of ``data``."""
-        n_samples, n_features = data.shape
-        alpha_H = self.alpha_W if self.alpha_H == "same" else self.alpha_H
-        share = float(self.l1_ratio)
-        on_W, on_H = n_features * float(self.alpha_W), n_samples * float(alpha_H)
-        limit_W = nonzero_limit(self.n_nonzero_W, k)
-        limit_H = nonzero_limit(self.n_nonzero_H, n_features)
-        return (
-            Penalty(0, on_W * share, on_W * (1 - share), limit_W).for_unit(data.unit),
-            Penalty(1, on_H * share, on_H * (1 - share), limit_H).for_unit(data.unit),
-        )
-
-    def _objective(self, data: Data, codes: Array, H: Array, loss: float) -> float:
-        on_W, on_H = self._penalties(data, len(H))
-        return loss + on_W.value(codes) + on_H.value(H)
-
-    def _encode(self, data: Data, H: Array) -> tuple[Array, float]:
-        max_iter = self.transform_max_iter or self.max_iter
-        penalty = self._penalties(data, len(H))[0]
-        codes, loss, run = encode(data, H, penalty, max_iter, self.tol)
+    def _encoded(self, X: Any) -> tuple[Array, float]:
+        """Return the codes of X in its dtype, and their objective."""
+        check_is_fitted(self)
+        self._settings()
+        objective, X = Objective.of(self), self._validated(X, reset=False)
+        data, H = objective.data(X), self.components_
+        codes, loss, run = objective.encode(data, H, self._transform_settings())
         run.warn_if_unconverged("transform_max_iter")
-        return codes, loss
+        return np.ascontiguousarray(codes.T, X.dtype), objective.value(
+            data, codes, H, loss
+        )
 
-    def _start(
-        self, data: Data, W: Any, H: Any, rng: np.random.RandomState
-    ) -> tuple[Array, Array]:
-        n_samples, n_features = data.shape
-        k = n_features if self.n_components is None else self.n_components
-        if self.init == "custom":
-            H = check_factor(H, "H", (None if isinstance(k, str) else k, n_features))
-            W = check_factor(W, "W", (n_samples, len(H)))
-            return W.T / data.unit**0.5, H / data.unit**0.5
-        if W is not None or H is not None:
+    def _given(
+        self, shape: tuple[int, int], W: Any, H: Any, warm: bool
+    ) -> tuple[Any, Any, Any, int]:
+        """Return the caller's W, H and fixed rows, or None for each, and the rank."""
+        k = shape[1] if self.n_components is None else self.n_components
+        if warm and H is None:
+            W, H = None, self.components_
+            if k not in ("auto", len(H)):
+                raise ValueError(
+                    f"The fit so far has {len(H)} components, but n_components={k}. To "
+                    "start afresh, call fit with warm_start=False."
+                )
+        elif self.init == "custom":
+            H = check_factor(H, "H", (None if isinstance(k, str) else k, shape[1]))
+            W = None if W is None else check_factor(W, "W", (shape[0], len(H)))
+        elif W is not None or H is not None:
             warn(
                 "When init!='custom', provided W or H are ignored. Set  init='custom' "
                 "to use them as initialization.",
                 RuntimeWarning,
             )
-        return start(data, n_features if isinstance(k, str) else int(k), self.init, rng)
+            return self._given(shape, None, None, warm)
+        rank = len(H) if H is not None else shape[1] if isinstance(k, str) else int(k)
+        fixed = check_fixed(self.fixed_components, shape[1])
+        if fixed is not None and len(fixed) > rank:
+            raise ValueError(
+                f"n_components counts the {len(fixed)} fixed_components, but is "
+                f"{rank}. Raise it."
+            )
+        return W, H, fixed, rank
 
-    def _problem(self, data: Data, W: Any, H: Any) -> ClassicProblem:
-        rng = check_random_state(self.random_state)
-        factors = self._start(data, W, H, rng)
-        k = len(factors[0])
-        moderate = all(1e-5 < factor.max() < 1e5 for factor in factors)
-        classic = self.solver == "classic"
-        dtype = data.rough_dtype(k) if moderate and not classic else np.float64
-        W, H = (np.ascontiguousarray(factor, dtype) for factor in factors)
-        on_W, on_H = self._penalties(data, k)
-        if classic:
-            return ClassicProblem(data, Factor(W, on_W, data), Factor(H, on_H, data))
-        shuffler = rng if self.shuffle else None
-        codes = SweptFactor(W, on_W, data, shuffler)
-        components = SweptFactor(H, on_H, data, shuffler)
-        return FrobeniusProblem(data, codes, components, self.max_iter)
+    def _adopt(self, H: Array, unit: float, fixed: Array | None, dtype: Any) -> Array:
+        """Store scaled components, and return them as they now are, scaled again."""
+        if fixed is not None and not np.array_equal(fixed.astype(dtype), fixed):
+            dtype = np.float64  # They must come back bit for bit.
+        components: Array = np.multiply(H, unit**0.5, dtype=np.float64).astype(dtype)
+        if fixed is not None:
+            components[: len(fixed)] = fixed
+        self.components_, self.n_components_ = components, len(H)
+        return components / np.float64(unit**0.5)
+
+    def _report(self, code_sums: Array, error: float) -> None:
+        """Store the error and the shares, and warn of dead components."""
+        totals = code_sums * self.components_.sum(axis=1, dtype=np.float64)
+        self.component_shares_ = totals / (totals.sum() or 1)
+        self.reconstruction_err_ = float(error)
+        dead = np.flatnonzero(totals == 0).tolist()
+        if dead and (error or totals.any()):
+            warn(
+                f"{len(dead)} of {len(totals)} components add nothing to the fit "
+                f"(component_shares_ is 0 at {dead[:8]}). Lower n_components, alpha_W "
+                "or alpha_H."
+            )
 
     def _fit(self, X: Any, W: Any, H: Any) -> Array:
-        settings = self._settings()
-        with self._fitting(settings.max_iter) as progress:
-            X = self._validated(X, reset=True)
-            data = Data(X, rescale=self.solver != "classic")
-            problem = self._problem(data, W, H)
-            run = solve(problem, settings, progress)
-            root = data.unit**0.5
-            H = problem.components.x
-            self.components_ = np.multiply(H, root, dtype=np.float64).astype(X.dtype)
-            self.n_components_ = len(H)
-            if self.solver == "classic" and self.tol == 0:
-                codes, loss = problem.codes.x, problem.codes.loss()
-            else:
-                del problem
-                H = self.components_.astype(np.float64) / root
-                codes, loss = self._encode(data, H)
-                objective = self._objective(data, codes, H, loss)
-                run.history.objective[-1] = objective * data.unit**2
-            self.reconstruction_err_ = float(np.sqrt(2 * loss) * data.unit)
+        settings, objective = self._settings(), Objective.of(self)
+        warm = bool(self.warm_start) and self.__sklearn_is_fitted__()
+        classic = self.solver == "classic"
+        with self._fitting(settings.max_iter * self.n_init) as progress:
+            X = self._validated(X, reset=not warm)
+            data = objective.data(X, rescale=not classic)
+            W, H, fixed, k = self._given(data.shape, W, H, warm)
+            rng = check_random_state(self.random_state)
+            how = k, fixed, classic, self.shuffle, rng, progress
+            fitting = Fitting(data, objective, settings, *how)
+            starts = (
+                fitting.starts(self.init, self.n_init)
+                if H is None
+                else [fitting.given_start(W, H)]
+            )
+            results = (fitting.run(*pair) for pair in starts)
+            codes, H, loss, run = min(
+                results, key=lambda r: r.run.history.objective[-1]
+            )
+            H = self._adopt(H, data.unit, fixed, X.dtype)
+            if not (classic and self.tol == 0):
+                codes, loss, _ = objective.encode(
+                    data, H, self._transform_settings(), codes
+                )
+                run.history.objective[-1] = objective.value(data, codes, H, loss)
+            error = np.sqrt(2 * loss) * data.unit ** (objective.beta / 2)
+            self._report(codes.sum(axis=1), error)
             self._record(run)
-            return (codes.T * root).astype(X.dtype, order="C")
+            return np.ascontiguousarray(codes.T * data.unit**0.5, X.dtype)
 
     @property
     def _n_features_out(self) -> int:
@@ -370,4 +399,5 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
         return tags

@@ -9,11 +9,15 @@ from sklearn.utils import check_array
 from .._typing import Array
 
 
-def check_factor(factor: Any, name: str, shape: tuple[int | None, int | None]) -> Array:
+def check_factor(
+    factor: Any, name: str, shape: tuple[int | None, int | None], start: bool = True
+) -> Array:
     """Return a custom W or H in float64; a size of None may be anything."""
     whom = f"NMF (input {name})"
     if factor is None:
-        raise ValueError(f"init='custom' needs {name}. Pass it to fit, by keyword.")
+        raise ValueError(
+            f"init='custom' and update_H=False need {name}. Pass {name}=..."
+        )
     factor = check_array(factor, dtype=np.float64, input_name=name)
     for ordinal, size, expected in zip(
         ("first", "second"), factor.shape, shape, strict=True
@@ -25,7 +29,7 @@ def check_factor(factor: Any, name: str, shape: tuple[int | None, int | None]) -
             )
     if factor.min() < 0:
         raise ValueError(f"Negative values in data passed to {whom}. Clip them at 0.")
-    if factor.max() == 0:
+    if start and factor.max() == 0:
         raise ValueError(f"Array passed to {whom} is full of zeros.")
     return factor
 
@@ -41,3 +45,18 @@ def nonzero_limit(limit: float | None, size: int) -> int | None:
         )
         limit = max(1, int(float(limit) * size * (1 + float(nudge))))
     return int(limit) if limit < size else None
+
+
+def check_fixed(fixed: Any, n_features: int) -> Array | None:
+    """Return ``fixed_components`` as an array of floats."""
+    if fixed is None:
+        return None
+    fixed = check_array(
+        fixed, dtype=[np.float64, np.float32], input_name="fixed_components"
+    )
+    if fixed.shape[1] != n_features or fixed.min() < 0 or not fixed.any(axis=1).all():
+        raise ValueError(
+            f"fixed_components must have {n_features} columns, as X has, and rows that "
+            f"are non-negative and not all zero. It has shape {fixed.shape}."
+        )
+    return fixed

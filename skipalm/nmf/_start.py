@@ -96,3 +96,16 @@ def _keep_larger_sign(U: Array, singular_values: Array, V: Array) -> None:
         for row, norm in zip((u, v), norms[:, side], strict=True):
             row *= float((-size if side else size) / (norm or 1))
             np.maximum(row, 0, out=row)
+
+
+def with_known_rows(W: Array, H: Array, known: Array) -> tuple[Array, Array]:
+    """Put ``known`` first in a start, each in place of the component most like it."""
+    norms = np.linalg.norm(H, axis=1) + 1e-30
+    free, taken = list(range(len(H))), []
+    for row in known:
+        likeness = np.einsum("jf,f", H[free], row) / norms[free]
+        taken.append(free.pop(np.argmax(likeness)))
+    W, H = W[taken + free].astype(float), H[taken + free].astype(float)
+    W[: len(known)] *= (norms[taken] / np.linalg.norm(known, axis=1))[:, None]
+    H[: len(known)] = known
+    return W, H

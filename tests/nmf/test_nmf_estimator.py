@@ -203,7 +203,7 @@ def test_zeros_give_finite_results(solver, init, container):
         (X, {"inertia": 0.6, "n_nonzero_H": 3}, r"'components'.*\[0, 0.5\)"),
         (X, {"step_scale": {"W": 1}}, "unknown block 'W'"),
         (X, {"n_components": 65, "init": "nndsvd"}, "can only be used when"),
-        (X, {"init": "custom"}, "needs H"),
+        (X, {"init": "custom"}, "need H"),
     ],
 )
 def test_bad_input_names_its_cause(data, options, message):

@@ -8,17 +8,25 @@ from .._factor.classic import Factor
 from .._factor.data import Data
 from .._factor.tuned import TunedProblem
 from .._typing import PerSample
+from ._blocks import MultiplicativeFactor, snapped
 
 _RAMP = 20  # Iterations over which the limit on the components tightens.
 
 
-class FrobeniusProblem(TunedProblem):
+class NMFProblem(TunedProblem):
     """NMF under a tightening limit, with its penalties kept in balance."""
 
     def __init__(
         self, data: Data, codes: Factor, components: Factor, max_iter: int
     ) -> None:
         super().__init__(data, codes, components)
+        if isinstance(codes, MultiplicativeFactor):
+            self.unit, share = (
+                data.unit**codes.terms.beta,
+                self.noise / (self.scale or 1),
+            )
+            self.scale = codes.terms.flat_losses().sum()
+            self.noise = share * self.scale
         self._limit = components.prox.limit
         self._ramp = min(_RAMP, max_iter // 2) if self._limit else 0
         self._tighten(0)
@@ -32,6 +40,9 @@ class FrobeniusProblem(TunedProblem):
         return super().revise(k, progress, stalled)
 
     def finish(self) -> None:
+        for block in self.blocks:
+            if isinstance(block, MultiplicativeFactor):
+                block.x = block.prox.pinned(snapped(block.x))
         if self.components.prox.limit != self._limit:  # A callback cut the ramp short.
             final = replace(self.components.prox, limit=self._limit)
             self.components.x = final(self.components.x, 0.0)
@@ -56,6 +67,7 @@ class FrobeniusProblem(TunedProblem):
         ]
         (w1, w2), (h1, h2) = np.array(sizes, np.float64)
         alive = (w1 + w2 > 0) & (h1 + h2 > 0)
+        alive[: self.components.prox.n_fixed] = False
         # One Newton step in the logarithm of the factor; it is always a descent.
         slope, bend = w1 + w2 - h1 - h2, w1 + 2 * w2 + h1 + 2 * h2
         factor = np.exp(-slope * alive / np.where(alive, bend, 1))[:, None]

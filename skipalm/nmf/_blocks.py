@@ -1,0 +1,131 @@
+"""Blocks for missing values, and for losses other than the Frobenius norm."""
+
+from typing import Any
+
+import numpy as np
+
+from .._dense import gram
+from .._factor.classic import Factor
+from .._factor.penalty import Penalty
+from .._factor.tuned import SweptFactor
+from .._jit import kernel
+from .._typing import Array
+from ..engine._steps import StepRule
+from ._terms import Terms
+
+# A multiplicative step cannot leave zero, and is slow to leave its neighbourhood. So
+# positive entries stay above a floor until the end, and those that should grow step as
+# if they were no smaller than the lift. Both are shares of the largest in their column.
+_FLOOR, _LIFT = 1e-9, 0.1
+
+
+class _Entrywise(Factor):
+    """A factor whose loss is summed entry by entry."""
+
+    live: Array | None = None  # In a batch, the samples still running.
+
+    def __init__(self, x: Array, penalty: Penalty, terms: Terms, *more: Any) -> None:
+        super().__init__(x, penalty, terms.data, *more)
+        self.terms = terms
+
+    def loss(self) -> float:
+        H, codes = (self.x, self.other.x) if self.prox.axis else (self.other.x, self.x)
+        return float(self.terms.losses(H, codes).sum())
+
+
+class MaskedFactor(_Entrywise):
+    """The paper's block, with missing entries. The Gram matrix bounds its Hessian."""
+
+    def face(self, other: Array) -> None:
+        self.G = gram(other)
+
+    def gradient(self, z: Array) -> Array:
+        self.B = self.terms.completed(self.other.x, z, self.prox.axis)
+        return super().gradient(z)
+
+
+class ImputingFactor(_Entrywise, SweptFactor):
+    """Sweeps on the data as the model completes them, which majorises the loss."""
+
+    def face(self, other: Array) -> None:
+        self.G = gram(other)
+        self.B = self.terms.completed(other, self.ahead(), self.prox.axis, self.live)
+
+
+@kernel
+def _extrapolate(x: Array, previous: Array, inertia: Array) -> Array:
+    """Extrapolate, but lose at most two thirds of an entry."""
+    out, shared = np.empty_like(x), inertia.size == 1
+    for j in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            move = (inertia[0] if shared else inertia[i]) * (x[j, i] - previous[j, i])
+            out[j, i] = x[j, i] + min(max(move, -x[j, i] * 2 / 3), 2 * x[j, i])
+    return out
+
+
+@kernel
+def _multiply(y: Array, ratio: Array, lift: float) -> None:
+    """Overwrite ``ratio`` with ``y * ratio``, but help small entries that would grow."""
+    top = np.zeros(y.shape[1], y.dtype)
+    for j in range(y.shape[0]):
+        for i in range(y.shape[1]):
+            top[i] = max(top[i], y[j, i] * ratio[j, i])
+    for j in range(y.shape[0]):
+        for i in range(y.shape[1]):
+            boost = max(lift * top[i] - y[j, i], 0) * min(max(ratio[j, i] - 1, 0), 1)
+            value = max(y[j, i] * ratio[j, i] + boost, _FLOOR * top[i])
+            ratio[j, i] = value if y[j, i] > 0 else 0
+
+
+def snapped(x: Array) -> Array:
+    """Return ``x`` with zeros for the entries that rest on or near the floor."""
+    return np.where(x > 2 * _FLOOR * x.max(axis=0), x, 0)
+
+
+def exponent(beta: float) -> float:
+    """Return the power that makes the update a descent (Fevotte and Idier, 2011)."""
+    return 1 / (2 - beta) if beta < 1 else 1 / (beta - 1) if beta > 2 else 1.0
+
+
+class MultiplicativeFactor(_Entrywise):
+    """Steps in the diagonal metric of the loss's majoriser: multiplicative updates."""
+
+    capped = True
+    n_steps = 0
+
+    def prepare(self) -> None:
+        pass
+
+    def extrapolated(self, inertia: Any) -> Array:
+        return _extrapolate(
+            self.x, self.previous, np.array(inertia, self.x.dtype, ndmin=1)
+        )
+
+    def step(self, rule: StepRule) -> None:
+        z, penalty = self.extrapolated(self.beta), self.prox
+        y = z if self.alpha is self.beta else self.extrapolated(self.alpha)
+        pull, push = self.terms.split_gradient(self.other.x, z, penalty.axis, self.live)
+        power = exponent(self.terms.beta) / rule.fixed()
+        lift = _LIFT / (1 + self.n_steps / 4)  # It fades, so that steps settle.
+        x = multiplicative_step(y, z, pull, push, penalty, power, lift)
+        self.n_steps += 1
+        self.previous, self.x = self.x, x
+
+
+def multiplicative_step(
+    y: Array,
+    z: Array,
+    pull: Array,
+    push: Array,
+    penalty: Penalty,
+    power: float,
+    lift: float,
+) -> Array:
+    """Step from ``y``, with the gradient at ``z``; ``pull`` is overwritten."""
+    if penalty.weighted:
+        push = push + penalty.l1 + penalty.l2 * z
+    pull /= np.maximum(push, np.finfo(pull.dtype).tiny)
+    if power != 1:
+        pull **= float(power)
+    _multiply(y, pull, lift)
+    return penalty.pinned(pull)

@@ -1,0 +1,149 @@
+"""One fit of NMF: its starts, its runs of the engine, and the best result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._factor.classic import ClassicProblem, Factor
+from .._factor.data import Data
+from .._factor.tuned import SweptFactor
+from .._memory import require_memory
+from .._typing import Array
+from ..engine._driver import Callback, Run, solve
+from ..engine._settings import Settings
+from ._blocks import ImputingFactor, MaskedFactor, MultiplicativeFactor
+from ._objective import Objective
+from ._problem import NMFProblem
+from ._start import start, with_known_rows
+from ._terms import Terms
+
+
+class Result(NamedTuple):
+    """Factors in the units of the scaled data."""
+
+    codes: Array
+    components: Array
+    loss: float
+    run: Run
+
+    @property
+    def dead(self) -> Array:
+        return np.minimum(self.codes.max(axis=1), self.components.max(axis=1)) == 0
+
+
+@dataclass
+class Fitting:
+    """What all runs of one fit share."""
+
+    data: Data
+    objective: Objective
+    settings: Settings
+    k: int
+    fixed: Array | None
+    classic: bool
+    shuffle: bool
+    rng: np.random.RandomState
+    progress: Callback
+
+    def __post_init__(self) -> None:
+        require_memory(
+            8.0 * self.k * (6 * sum(self.data.shape) + 4 * self.k),
+            f"A fit of {self.k} components",
+            "Lower n_components, whose default is n_features, or use partial_fit.",
+        )
+        self.terms = Terms(self.data, self.objective.beta)
+        self.penalties = self.objective.penalties(
+            self.data.shape, self.data.unit, self.k, self.fixed
+        )
+
+    def starts(self, init: str | None, n_init: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the start that ``init`` names, and then random ones."""
+        for i in range(n_init):
+            W, H = start(self.data.filled(), self.k, "random" if i else init, self.rng)
+            if self.objective.beta != 2:  # Multiplicative steps cannot leave zero.
+                W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
+            known = self.penalties[1].fixed
+            yield (W, H) if known is None else with_known_rows(W, H, known)
+
+    def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
+        """Return the caller's factors, scaled; without W, fit codes to H."""
+        root = np.float64(self.data.unit**0.5)
+        H = self.penalties[1].pinned(H / root)
+        if W is not None:
+            return W.T / root, H
+        codes = self.objective.encode(self.data, H, Settings(max_iter=20))[0]
+        return codes + (self.objective.beta != 2) * 1e-6 * codes.mean(axis=0), H
+
+    def _problem(self, W: Array, H: Array, max_iter: int) -> ClassicProblem:
+        data, beta = self.data, self.objective.beta
+        sizes = np.concatenate([W.max(axis=1), H.max(axis=1)])
+        moderate = ((sizes == 0) | ((sizes > 1e-5) & (sizes < 1e5))).all()
+        rough = moderate and not self.classic and 1 <= beta <= 2
+        dtype: Any = data.rough_dtype(self.k) if rough else np.float64
+        make: Any
+        source: Any
+        more: tuple[Any, ...] = (self.rng if self.shuffle else None,)
+        if beta != 2:
+            make, source, more = MultiplicativeFactor, self.terms, ()
+        elif self.classic:
+            make, source, more = (
+                (MaskedFactor, self.terms, ()) if data.n_missing else (Factor, data, ())
+            )
+        else:
+            make, source = (
+                (ImputingFactor, self.terms) if data.n_missing else (SweptFactor, data)
+            )
+        codes, components = (
+            make(np.ascontiguousarray(x, dtype), penalty, source, *more)
+            for x, penalty in zip((W, H), self.penalties, strict=True)
+        )
+        if self.classic:
+            return ClassicProblem(data, codes, components)
+        return NMFProblem(data, codes, components, max_iter)
+
+    def _run(self, W: Array, H: Array, max_iter: int) -> Result:
+        problem = self._problem(W, H, max_iter)
+        run = solve(problem, replace(self.settings, max_iter=max_iter), self.progress)
+        return Result(
+            problem.codes.x, problem.components.x, problem.blocks[-1].loss(), run
+        )
+
+    def run(self, W: Array, H: Array) -> Result:
+        """Fit from one start, and revive dead components while that pays."""
+        result = self._run(W, H, self.settings.max_iter)
+        while not self.classic and result.run.converged:
+            left = self.settings.max_iter - result.run.n_iter
+            revived = self._revived(result) if left else None
+            if revived is None:
+                break
+            again = self._run(*revived, left)
+            gain = result.run.history.objective[-1] - again.run.history.objective[-1]
+            floor = (
+                1e-12 * self.terms.flat_losses().sum() * self.data.unit**self.terms.beta
+            )
+            if gain <= self.settings.tol * result.run.history.objective[-1] + floor:
+                break
+            result = again._replace(run=result.run.followed_by(again.run))
+        return result
+
+    def _revived(self, result: Result) -> tuple[Array, Array] | None:
+        """Give each dead component what one of the worst fitted samples lacks."""
+        dead = np.flatnonzero(result.dead)
+        if not dead.size:
+            return None
+        W, H = result.codes.astype(float), result.components.astype(float)
+        worst = np.resize(
+            np.argsort(-self.terms.losses(H, W), kind="stable"), dead.size
+        )
+        lacking = np.fmax(
+            self.data.rows(worst) - np.einsum("ji,jf->if", W[:, worst], H), 0
+        )
+        if not lacking.any():
+            return None
+        roots = np.sqrt(np.linalg.norm(lacking, axis=1, keepdims=True))
+        H[dead] = lacking / np.where(roots > 0, roots, 1)
+        H[dead] += 1e-3 * H[dead].mean(axis=1, keepdims=True)
+        W[dead] = 1e-2 * roots
+        return W, self.penalties[1].pinned(H)
