@@ -62,7 +62,7 @@ def levin(folder: Path) -> None:
 def simulated(folder: Path) -> None:
     """the gain in dB on 36 simulated cases"""
     gains: dict[str, float] = {}
-    for case in cases(seed=0):
+    for case in cases(seed=1):
         before, after = (
             aligned_psnr(case.sharp, image, data_range=255)
             for image in (case.blurred, deblur(case.blurred, 31)[0])

@@ -19,7 +19,10 @@ _LEAST_GAIN = 0.015, 0.06
 _LEAST_TINY_GAIN = (
     0.15  # Every lens leaves a tiny blur, which is seldom worth removing.
 )
-_LENS_RADIUS = 1.8
+_LENS_RADIUS = 2.2
+# A trail has few entries for its radius. A cloud is often the scene's own pattern, so
+# it must explain most of the structure in the spectrum.
+_CLOUD_DENSITY, _CLOUD_SHARE = 17, 0.65
 _SIMPLE_SHARE = 0.85  # A simple blur wins if it has this share of the best gain.
 
 
@@ -94,6 +97,8 @@ def choose(likelihood: Likelihood, found: list[Array]) -> tuple[Array, Fit]:
     least = np.clip(structure / 4, *_LEAST_GAIN)
     if _radius(kernel) < _LENS_RADIUS:
         least = _LEAST_TINY_GAIN
+    if kernel is free and np.count_nonzero(free) > _CLOUD_DENSITY * _radius(free):
+        least = max(least, _CLOUD_SHARE * structure)
     least += np.count_nonzero(kernel) / likelihood.n_observed  # What chance would gain.
     return (kernel, fit) if none.cost - fit.cost > least else (unblurred, none)
 

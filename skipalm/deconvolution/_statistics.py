@@ -24,7 +24,7 @@ class Statistics(NamedTuple):
         The second term of the variance stands for errors in the kernel.
         """
         variance = noise**2 + (0.003 * self.contrast) ** 2
-        return 4.5 / variance, 130 / self.contrast**2
+        return 5.5 / variance, 200 / self.contrast**2
 
 
 def _slopes(images: Array, sigma: float) -> list[Array]:
