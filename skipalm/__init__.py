@@ -1,6 +1,6 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
-from . import engine, metrics, prox
+from . import engine, metrics, plot, prox
 from .deconvolution import BlindDeconvolver, deblur
 from .dictionary import ConvolutionalDictionaryLearning
 from .nmf import SparseNMF, non_negative_factorization, select_rank
@@ -14,6 +14,7 @@ __all__ = [
     "engine",
     "metrics",
     "non_negative_factorization",
+    "plot",
     "prox",
     "select_rank",
 ]

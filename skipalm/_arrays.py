@@ -9,11 +9,21 @@ from scipy import sparse
 from ._typing import Array
 
 
+def is_dask(X: Any) -> bool:
+    """Tell a Dask collection, without importing Dask."""
+    return hasattr(X, "__dask_graph__") and X.__dask_graph__() is not None
+
+
 def standardise(X: Any) -> Any:
     """Undo the forms that scikit-learn's validation refuses or misreads.
 
     Masked entries become NaN, instead of showing the values under the mask.
     """
+    if is_dask(X):
+        raise ValueError(
+            "This call would gather a whole Dask collection in memory. Pass "
+            "X.compute() if that is meant, or a slice of it, or use map_blocks."
+        )
     if getattr(X, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB"):
         raise ValueError(
             f"This PIL image has mode {X.mode!r}, whose values are not intensities. "

@@ -5,10 +5,13 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, ClassVar
 
+import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
 
 from ._params import BOOLEAN, NONE, SEED, Kind, check_parameters, integer, one_of
-from ._progress import Progress
+from ._progress import CallbackSupport, Progress
 from .engine._driver import Run
 from .engine._settings import KINDS, Settings
 
@@ -16,7 +19,7 @@ from .engine._settings import KINDS, Settings
 FORMAT_VERSION = 1
 
 
-class BaseIPALM(TransformerMixin, BaseEstimator):
+class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
     """The base of all estimators on the engine."""
 
     _block_names: ClassVar[tuple[str, ...]] = ("components", "codes")
@@ -53,7 +56,9 @@ class BaseIPALM(TransformerMixin, BaseEstimator):
             with Progress(self, n_iter) as progress:
                 yield progress
         except BaseException:
-            self.__dict__ = before
+            # Scikit-learn still needs what it has noted about its callbacks.
+            notes = {k: v for k, v in vars(self).items() if "_callback" in k}
+            self.__dict__ = {**before, **notes}
             raise
 
     def _record(self, run: Run) -> None:
@@ -61,6 +66,47 @@ class BaseIPALM(TransformerMixin, BaseEstimator):
         self.converged_ = run.converged
         self.history_ = run.history
         run.warn_if_unconverged()
+
+    def _record_batch(self, objective: float, seconds: float, n_samples: int) -> None:
+        """Record one call of ``partial_fit``; a history of them all would grow."""
+        self.n_samples_seen_ = n_samples
+        self.n_iter_, self.converged_ = 1, False
+        row = {"objective": objective, "time": seconds, "inertia": 0.0}
+        self.history_ = Bunch(**{key: np.array([value]) for key, value in row.items()})
+
+    def _refuse(self, what: str, **unsupported: object) -> None:
+        """Raise if ``what`` meets a setting whose value in ``unsupported`` is true."""
+        for name in filter(unsupported.get, unsupported):
+            value = getattr(self, name)
+            shown = f"={value!r}" if np.isscalar(value) else ""
+            raise ValueError(
+                f"{what} cannot serve {name}{shown}. Leave {name} at its default, or "
+                "call fit on an array in memory."
+            )
+
+    def _can_stream(self) -> bool:
+        """Hide ``partial_fit`` from the classic solver; the error gives the reason."""
+        self._refuse("partial_fit", solver=self.solver == "classic")
+        return True
+
+    def _check_chunks(self, X: Any) -> Any:
+        """Check the shape of a Dask stack of signals or images; return a blank one."""
+        check_is_fitted(self)
+        if (
+            X.ndim - (self.channel_axis is not None) <= self._ndim
+            and not self.image_shape
+        ):
+            raise ValueError(
+                f"A Dask array must hold whole samples along its first axis, but has "
+                f"shape {X.shape}. For one sample, pass X[None]."
+            )
+        return self._read(np.broadcast_to(0.0, (1, *X.shape[1:])))
+
+    def _score_chunks(self, X: Any) -> float:
+        from ._dask.shards import mean_score
+
+        check_is_fitted(self)
+        return mean_score(self, X)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_iter_")

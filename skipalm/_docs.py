@@ -44,6 +44,13 @@ random_state : int, RandomState or None, default=None
     Seeds every random choice. Pass an int for the same result on each run.
 verbose : int or bool, default=0
     If positive, print the objective and the time left during ``fit``.""",
+    "forget_factor": """\
+forget_factor : float, default=0.99
+    Each call of ``partial_fit`` multiplies the weight of earlier data by at most
+    this. Early batches fade faster.""",
+    "streaming_attributes": """\
+n_samples_seen_ : int
+    The number of samples that ``fit`` and later calls of ``partial_fit`` saw.""",
     "run_attributes": """\
 n_iter_ : int
     The number of iterations run.

@@ -121,6 +121,7 @@ def read_samples(
     X: Any,
     fitted_ndim: int | None = None,
     default_ndim: int | None = None,
+    stacked: bool = False,
 ) -> Samples:
     """Check X and split it into samples; ``fitted_ndim`` is None during a fit."""
     size, axis = estimator.kernel_size, estimator.channel_axis
@@ -147,6 +148,7 @@ def read_samples(
     spatial = n_axes - (axis is not None)
     one_sample = spatial == ndim and (fitting or ndim == 2 or axis is not None)
     one_sample |= spatial == 1 and (axis is not None or isinstance(size, tuple | list))
+    one_sample &= not stacked  # The first axis of a chunk always counts samples.
     if estimator.image_shape is not None or (
         n_axes <= 2 and axis is None and not one_sample
     ):
@@ -229,7 +231,8 @@ def _split(stack: Array, ndim: int | None, axis: int | None, form: str) -> Sampl
 
 def _looks_like_a_photograph(rows: Array) -> bool:
     """Whether neighbours are much more alike than distant entries, both ways."""
-    picture = rows[:1024, 0, 0, :1024]
+    top, left = (max(n // 2 - 128, 0) for n in rows.shape[::3])
+    picture = rows[top : top + 256, 0, 0, left : left + 256]
     if min(picture.shape) < 24:
         return False
     picture = picture / np.float64(peak_of(picture) or 1)

@@ -2,13 +2,20 @@
 
 import importlib.util
 import inspect
+import os
 import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import sklearn.decomposition
 from scipy import special
+
+import skipalm
 
 
 def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
@@ -41,3 +48,43 @@ def beta_divergence(X, model, beta):
         return np.sum(x / y - np.log(x / y) - 1)
     cross = x[x > 0] @ y[x > 0] ** (beta - 1)
     return (np.sum(x**beta + (beta - 1) * y**beta) - beta * cross) / (beta * (beta - 1))
+
+
+def table(seed=0):
+    """Return small whole numbers that every dtype holds exactly, in blurred steps."""
+    steps = np.repeat(np.random.default_rng(seed).integers(0, 20, (12, 6)), 5, axis=1)
+    return (steps + np.roll(steps, 1, axis=1) + np.roll(steps, 2, axis=1)).astype(float)
+
+
+def estimators(**options):
+    """Return a quick estimator of each kind, for a ``table``."""
+    options = {"max_iter": 12, "random_state": 0, **options}
+    return {
+        "nmf": skipalm.SparseNMF(3, **options),
+        "kl": skipalm.SparseNMF(3, beta_loss=1, **options),
+        "full": skipalm.ConvolutionalDictionaryLearning(3, **options),
+        "sliding": skipalm.ConvolutionalDictionaryLearning(
+            3, kernel_size=(5,), **options
+        ),
+        "blind": skipalm.BlindDeconvolver((5,), data_weight=1e4, **options),
+    }
+
+
+each_estimator = pytest.mark.parametrize(
+    "model", estimators().values(), ids=estimators()
+)
+
+
+def run_python(program, *arguments, **environment):
+    """Run a program that can import these helpers, and return what it prints."""
+    environment = {
+        **os.environ,
+        "PYTHONPATH": str(Path(__file__).parent),
+        **environment,
+    }
+    command = [sys.executable, "-c", textwrap.dedent(program), *map(str, arguments)]
+    done = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=400
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

@@ -109,8 +109,9 @@ def ecg(folder: Path) -> None:
             verbose=0,
         )
 
-    run(1, signal[:5000])
-    objectives, times, *_ = run(20, signal)
+    signal = signal[: 360 * 120]  # On the whole half hour, alphacsc takes too long.
+    run(1, signal[:2000])
+    objectives, times, *_ = run(10, signal)
     seconds = float(np.cumsum(times)[first_within(objectives, objectives[-1])])
     make = partial(make, alpha=model.alpha_)
     table(HEADER, [race("alphacsc", objectives[-1], seconds, make, signal)])

@@ -1,4 +1,4 @@
-"""SparseNMF with the Kullback-Leibler loss, with missing values, and choosing a rank."""
+"""SparseNMF with the Kullback-Leibler loss, missing values, and select_rank."""
 
 import contextlib
 import io

@@ -40,6 +40,26 @@ class Factor(BaseBlock):
         move = x - z
         return along(move, inner(self.G, gram(move)))
 
+    def statistics(self) -> tuple[Array, Array]:
+        """Return the G and the B that the other factor has when it faces this one."""
+        return gram(self.x), self.data.project(self.x, 1 - self.prox.axis)
+
+    def sizes(self) -> tuple[Array, Array]:
+        """Return the sum and the sum of squares of each row."""
+        return self.x.sum(axis=1), np.einsum("ji,ji->j", self.x, self.x)
+
+    def penalty(self) -> float:
+        return self.prox.value(self.x)
+
+    def rescale(self, by: Array) -> None:
+        self.x *= by
+        self.previous *= by
+
+    def residuals(self, count: int, rng: np.random.RandomState) -> Array:
+        """Draw samples, less what these codes explain of them."""
+        chosen = rng.randint(self.data.shape[0], size=count)
+        return self.data.rows(chosen) - product(self.x[:, chosen].T, self.other.x)
+
     def loss(self) -> float:
         """Return half the squared error, from the cache."""
         fit = inner(self.G, gram(self.x)) / 2 - inner(self.B, self.x)
@@ -60,5 +80,5 @@ class ClassicProblem(Problem):
         self.noise = 1e-14 * self.scale
 
     def objective(self) -> float:
-        penalties = sum(block.prox.value(block.x) for block in self.blocks)
+        penalties = sum(block.penalty() for block in self.blocks)
         return self.blocks[-1].loss() + penalties

@@ -34,6 +34,16 @@ def _summarise(values: Array, out: Array, start: int, stop: int) -> None:
         out[run, 3], out[run, 4] = n_negative, n_missing
 
 
+def unit_for(peak: float) -> float:
+    """Return a power of four, by which X and both factors scale without rounding."""
+    if peak > _LARGEST or 0 < peak < 1 / _LARGEST:
+        raise ValueError(
+            f"The largest entry of X is {peak:.3g}, whose square is too near the "
+            "limits of float64. Rescale X."
+        )
+    return 4.0 ** round(log(peak, 4)) if peak else 1.0
+
+
 class Data:
     """A checked dense or sparse matrix, read in place and divided by ``unit``.
 
@@ -80,14 +90,8 @@ class Data:
                 f"Negative values in data passed to NMF (input X). The least of "
                 f"{n_negative:.0f} is {np.nanmin(values):.3g}: clip or shift X."
             )
-        if self.peak > _LARGEST or (rescale and 0 < self.peak < 1 / _LARGEST):
-            raise ValueError(
-                f"The largest entry of X is {self.peak:.3g}, whose square is too near "
-                "the limits of float64. Rescale X."
-            )
-        # A power of four, so that X and both factors are scaled without rounding.
-        self.unit = 4.0 ** round(log(self.peak, 4)) if rescale and self.peak else 1.0
-        self.unit = unit or self.unit
+        natural = unit_for(self.peak if rescale else max(self.peak, 1))
+        self.unit = unit or (natural if rescale else 1.0)
         self.n_observed = self.shape[0] * self.shape[1] - self.n_missing
         self.mean = total / self.unit / max(self.n_observed, 1)
         self.squared_norm = squares / self.unit**2
@@ -122,7 +126,9 @@ class Data:
         stored = self.n_nonzero + self.n_missing
         return (k + 8) * min(self.shape[0] * self.shape[1], 4 * stored)
 
-    def rough_dtype(self, k: int) -> type:
+    def rough_dtype(self, k: int, *factors: Array) -> type:
         """Return the dtype in which to do work that needs no more than float32."""
         in_range = 1e-25 < self.peak < 1e25 and 0.1 < self.peak / self.unit < 10
+        for sizes in (factor.max(axis=1) for factor in factors):
+            in_range &= bool(((sizes == 0) | ((sizes > 1e-5) & (sizes < 1e5))).all())
         return np.float32 if in_range and self.projection_work(k) > 3e6 else np.float64

@@ -34,7 +34,8 @@ class SweptFactor(Factor):
         self.shuffler = shuffler
         self.order = np.arange(penalty.n_fixed, len(x))
         # Sweep for about as long as the product takes.
-        sweeps = data.projection_work(len(x)) / (len(x) + 8) / x.size
+        sweeps = data.projection_work(len(x)) / (len(x) + 8) / len(x)
+        sweeps /= data.shape[penalty.axis]
         self.n_sweeps = int(np.clip(sweeps, 3, 10))
         self._is_ahead = False
         self._lead: Array | None = None
@@ -52,7 +53,11 @@ class SweptFactor(Factor):
     def prepare(self) -> None:
         # The codes face the extrapolated components. Sweeps nearly solve a block, so
         # they would forget inertia that only moved their own start.
-        self.face(self.other.x if self.prox.axis else self.other.ahead())
+        if self.prox.axis:
+            self.B = np.empty(0)  # Free the old one first.
+            self.G, self.B = self.other.statistics()
+        else:
+            self.face(self.other.ahead())
 
     def step(self, rule: StepRule) -> None:
         x = self.ahead()

@@ -9,14 +9,15 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import data_range_of
+from .._arrays import data_range_of, is_dask
 from .._base import BaseIPALM
 from .._docs import shared_docs
 from .._memory import require_memory
 from .._params import ARRAY, NONE, POSITIVE, Kind, integer, one_of
+from .._progress import Progress, with_callbacks
 from .._samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
 from .._typing import Array
-from ..engine._driver import Callback, Run, solve
+from ..engine._driver import Run, solve
 from ..engine._settings import Settings
 from ._choice import choose
 from ._classic import ClassicProblem
@@ -159,6 +160,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         self.random_state = random_state
         self.verbose = verbose
 
+    @with_callbacks
     @shared_docs
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the kernel and the weights.
@@ -207,6 +209,11 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         ndarray or list of ndarray
             Floats in the shape and the units of X.
         """
+        if is_dask(X):
+            from .._dask.shards import lazy_transform
+
+            self._check_chunks(X)
+            return lazy_transform(self, X, X.shape[1:])
         samples, classic = self._read(X), self.solver == "classic"
         if self.kernel_.max() == 1 and self.data_weight == "auto":
             return _map(samples, lambda item, out: None)
@@ -263,6 +270,8 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         float
             The mean over samples and frequencies; higher is better.
         """
+        if is_dask(X):
+            return self._score_chunks(X)
         samples = self._read(X)
         kernel, costs = np.atleast_2d(self.kernel_), []
         for item in samples.items:
@@ -326,7 +335,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         shape: tuple[int, int],
         start: Array | None,
         settings: Settings,
-        progress: Callback,
+        progress: Progress,
     ) -> tuple[Array, Run]:
         """Set the noise and the weights, and return the kernel."""
         grey = informative_parts(items, max(shape), self.data_range_)
@@ -336,7 +345,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         def set_weights(spectral_noise: float) -> None:
             # JPEG moves noise out of the finest scale, where it is measured.
             hidden = max(spectral_noise**2 - statistics.noise**2, 0)
-            noise = float(np.sqrt(statistics.noise**2 + 0.35 * hidden))
+            noise = float(np.sqrt(statistics.noise**2 + 0.25 * hidden))
             weight, theta = statistics.weights(noise)
             self.noise_ = noise * self.data_range_
             self.data_weight_ = float(
@@ -356,6 +365,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         whole = self._circular and grey.shape[2:] == items[0].shape[1:]
         white = SATURATED if grey.max() <= 1 else np.inf
         pyramid = Pyramid(grey, statistics, shape, start, whole, white, settings)
+        progress.n_iter = len(pyramid.rounds)
         run = solve(pyramid, settings, progress)
         if start is not None and not run.n_iter:
             kernel, fit = start, likelihood.fit(start)

@@ -6,8 +6,21 @@ from scipy import fft
 from .._dense import inner
 from .._typing import Array
 from ..engine._problem import BaseBlock, Problem, along
-from ._canvas import Support
-from ._sliding import Scene
+from ._canvas import Canvas, Support
+from ._model import Model
+
+
+class Scene:
+    """The samples on their canvas, and the blocks that explain them."""
+
+    atoms: "Atoms"
+    codes: "CodeMaps"
+
+    def __init__(self, canvas: Canvas, target: Array, model: Model) -> None:
+        self.canvas, self.target, self.model = canvas, target, model
+
+    def residual_of(self, atoms: Array, support: Support, x: Array) -> Array:
+        return self.canvas.subtract(self.target.copy(), atoms, support, x)
 
 
 def _nonzeros(maps: Array) -> tuple[Support, Array]:
@@ -86,6 +99,8 @@ class CodeMaps(BaseBlock):
 
 class ClassicSliding(Problem):
     """The convolutional lasso as in section 5.3 of the paper: atoms, then codes."""
+
+    can_collapse = True
 
     def __init__(
         self, scene: Scene, atoms: Array, codes: tuple[Support, Array]

@@ -13,18 +13,18 @@ from scipy import sparse
 from .._factor.classic import ClassicProblem, Factor
 from .._factor.data import Data
 from .._factor.encode import encode
-from .._factor.penalty import Penalty
 from .._factor.tuned import SweptFactor
 from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem
 from ..engine._settings import Settings
 from ._canvas import Canvas, Support
-from ._classic import ClassicSliding
+from ._classic import ClassicSliding, Scene
 from ._model import Model
-from ._sliding import Scene, SlidingEncoding, SlidingProblem
+from ._sliding import SlidingEncoding, SlidingProblem
 from ._start import Source, patches_of
-from ._table import OnRows, SweptAtoms, TableProblem, rows_of
+from ._table import SweptAtoms, TableProblem, strongest, table_terms
+from ._workspace import Workspace
 
 
 class Encoded(NamedTuple):
@@ -47,14 +47,14 @@ class FullCoder:
         self.unit = self.data.unit
 
     def pieces(self) -> Source:
-        return rows_of(self.data, self.atom_shape)
+        def rows(count: int, rng: np.random.RandomState) -> Array:
+            return self.data.rows(rng.randint(len(self.items), size=count))
+
+        return strongest(rows, self.atom_shape)
 
     def alpha_max(self, atoms: Array, model: Model) -> float:
         pull = self.data.project(atoms.reshape(len(atoms), -1), 0)
         return float(abs(np.maximum(pull, model.floor)).max() * self.unit)
-
-    def _on_codes(self, model: Model) -> Penalty:
-        return Penalty(0, model.alpha / self.unit, positive=model.positive_code)
 
     def problem(
         self, atoms: Array, codes: Any, model: Model, classic: bool, rng: Any
@@ -65,11 +65,7 @@ class FullCoder:
         if codes is not None:
             x[:] = codes.T.toarray() / self.unit
         flat = atoms.reshape(k, -1).astype(dtype)
-        on_codes = self._on_codes(model)
-        scaled = replace(model, alpha=on_codes.l1)
-        ball = OnRows(
-            1, positive=model.positive_dict, model=scaled, atom_shape=self.atom_shape
-        )
+        on_codes, ball = table_terms(model, self.unit, self.atom_shape)
         if not classic:
             blocks = SweptFactor(x, on_codes, data), SweptAtoms(flat, ball, data)
             return TableProblem(data, *blocks, rng)
@@ -88,7 +84,8 @@ class FullCoder:
         self, atoms: Array, model: Model, settings: Settings, start: Any = None
     ) -> Encoded:
         """Solve the lasso. A start would save little here, and is not used."""
-        penalty, flat = self._on_codes(model), atoms.reshape(len(atoms), -1)
+        penalty = table_terms(model, self.unit, self.atom_shape)[0]
+        flat = atoms.reshape(len(atoms), -1)
         tol = min(settings.tol, 1e-5)
         codes, loss, run = encode(self.data, flat, penalty, settings.max_iter, tol)
         objective = (loss + penalty.value(codes)) * self.unit**2
@@ -111,40 +108,54 @@ class SlidingCoder:
         heights = self.canvas.peaks(self.target, atoms, model.floor, 0.0)[1]
         return float(heights.max(initial=0)) * self.unit
 
-    def _state(
-        self, atoms: Array, codes: Any, model: Model
-    ) -> tuple[Scene, Array, tuple[Support, Array]]:
+    def workspace(self, k: int, codes: Any, model: Model) -> Workspace:
+        """Return the samples with ``codes``, or with none, in scaled units."""
         if codes is None:
-            codes = sparse.csr_matrix((len(self.canvas.shapes), len(atoms) * self.size))
-        support, x = self.canvas.from_matrix(codes, len(atoms))
-        scene = Scene(
-            self.canvas, self.target, replace(model, alpha=model.alpha / self.unit)
-        )
-        return (
-            scene,
-            atoms.astype(self.target.dtype),
-            (support, (x / self.unit).astype(self.target.dtype)),
+            codes = sparse.csr_matrix((len(self.canvas.shapes), k * self.size))
+        support, x = self.canvas.from_matrix(codes, k)
+        scaled, x = replace(model, alpha=model.alpha / self.unit), x / self.unit
+        return Workspace(
+            self.canvas, self.target, scaled, support, x.astype(self.target.dtype)
         )
 
     def problem(
         self, atoms: Array, codes: Any, model: Model, classic: bool, rng: Any
     ) -> Problem:
-        state = self._state(atoms, codes, model)
-        problem = ClassicSliding(*state) if classic else SlidingProblem(*state, rng)
+        space, atoms = (
+            self.workspace(len(atoms), codes, model),
+            atoms.astype(self.target.dtype),
+        )
+        problem: Problem
+        if classic:
+            scene = Scene(self.canvas, self.target, space.model)
+            problem = ClassicSliding(scene, atoms, (space.support, space.x))
+        else:
+            problem = SlidingProblem(space, space.model, atoms, rng)
         problem.unit = self.unit**2
         return problem
 
+    def codes_of(self, support: Support, x: Array, k: int) -> Any:
+        return self.canvas.to_matrix(
+            support, x.astype(np.float64) * self.unit, k, self.size
+        )
+
     def solution(self, problem: Any) -> tuple[Array, Any]:
-        atoms = problem.scene.atoms.x.copy()
-        support, x = problem.scene.codes.entries()
-        codes = self.canvas.to_matrix(support, x, len(atoms), self.size)
-        return atoms, codes.astype(np.float64) * self.unit
+        if isinstance(problem, ClassicSliding):
+            atoms, (support, x) = problem.scene.atoms.x, problem.scene.codes.entries()
+        else:
+            atoms, support, x = (
+                problem.components.x,
+                problem.space.support,
+                problem.space.x,
+            )
+        return atoms.copy(), self.codes_of(support, x, len(atoms))
 
     def encode(
         self, atoms: Array, model: Model, settings: Settings, start: Any = None
     ) -> Encoded:
         """Solve the lasso."""
-        problem = SlidingEncoding(*self._state(atoms, start, model))
+        space = self.workspace(len(atoms), start, model)
+        problem = SlidingEncoding(space, atoms.astype(self.target.dtype))
         problem.unit = self.unit**2
         run = solve(
             problem, replace(settings, tol=np.clip(settings.tol**1.5, 1e-15, 1e-6))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._factor.data import unit_for
 from .._samples import Samples
 from .._typing import Array
 from ..engine._settings import Settings
@@ -32,6 +33,10 @@ class Dictionary:
     @property
     def learned(self) -> Array:
         return self.atoms[self.n_fixed :].astype(np.float64)
+
+    def for_peak(self, peak: float) -> "Dictionary":
+        """Return the dictionary with the unit that suits data of this size."""
+        return replace(self, unit=unit_for(peak) if np.isfinite(peak) else 1.0)
 
     def sizes(self, shapes: Array) -> Array:
         """Return the number of positions in samples of these shapes."""
@@ -74,7 +79,7 @@ class Dictionary:
 
     def with_fixed(self, samples: Samples, codes: Any) -> Any:
         """Put the code maps of the low-pass atoms before ``codes``."""
-        if not self.n_fixed:
+        if not self.n_fixed or codes is None:
             return codes
         size = codes.shape[1] // (len(self.atoms) - self.n_fixed)
         maps = np.zeros((len(samples), self.n_fixed, size))

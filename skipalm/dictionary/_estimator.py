@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
+from time import perf_counter
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,14 +11,18 @@ from scipy import sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.decomposition import sparse_encode
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._arrays import is_dask, standardise
 from .._base import BaseIPALM
 from .._docs import shared_docs
+from .._factor.stream import forgetting
 from .._params import (
     ARRAY,
     BOOLEAN,
     CALLABLE,
+    FRACTION,
     NON_NEGATIVE,
     NONE,
     POSITIVE,
@@ -25,6 +30,7 @@ from .._params import (
     integer,
     one_of,
 )
+from .._progress import with_callbacks
 from .._samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
 from .._typing import Array
 from .._warn import warn
@@ -32,6 +38,7 @@ from ..engine._driver import Callback, solve
 from . import _outputs, _setup
 from ._dictionary import Dictionary
 from ._model import Model
+from ._streaming import learn_batch
 
 _LASSO = ("auto", "lasso_lars", "lasso_cd")
 
@@ -107,7 +114,9 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
     callback : callable or None, default=None
         Called every fifth iteration with a dict of ``ii`` (the iteration, from 0),
         ``dictionary``, ``code``, ``errors``, ``current_cost``, ``X``, ``alpha`` and
-        ``n_components``. For sliding atoms, ``code`` is a CSR matrix.
+        ``n_components``. For sliding atoms, ``code`` is a CSR matrix, and in a Dask
+        fit it is None.
+    {forget_factor}
     {run_parameters}
 
     Attributes
@@ -122,6 +131,7 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         The least weight at which all codes are zero for the first atoms.
     error_ : ndarray of shape (n_iter_,)
         The objective after each iteration.
+    {streaming_attributes}
     {run_attributes}
 
     Examples
@@ -136,6 +146,8 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
     (20, 5, 8, 8)
     """
 
+    alpha_: float
+    _past: Any  # The statistics of partial_fit.
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
         **SAMPLE_KINDS,
@@ -159,6 +171,7 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         "fit_algorithm": one_of("lars", "cd"),
         "n_jobs": Kind("an int", lambda v: isinstance(v, int | np.integer)) | NONE,
         "callback": CALLABLE | NONE,
+        "forget_factor": FRACTION,
     }
 
     def __init__(
@@ -194,6 +207,7 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         fit_algorithm: str = "lars",
         n_jobs: int | None = None,
         callback: Callable[[dict[str, Any]], object] | None = None,
+        forget_factor: float = 0.99,
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
@@ -227,6 +241,7 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         self.fit_algorithm = fit_algorithm
         self.n_jobs = n_jobs
         self.callback = callback
+        self.forget_factor = forget_factor
         self.random_state = random_state
         self.verbose = verbose
 
@@ -268,6 +283,69 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         """
         return self._fit(X, transform=True)
 
+    @available_if(BaseIPALM._can_stream)
+    @with_callbacks
+    @shared_docs
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from one more batch, with memory that does not grow with the data.
+
+        The first batch sets ``alpha_``. ``error_`` and ``history_`` describe the last.
+
+        Parameters
+        ----------
+        {samples}
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        ConvolutionalDictionaryLearning
+            The fitted estimator.
+        """
+        settings, began = self._settings(), perf_counter()
+        self._refuse(
+            "partial_fit",
+            code_init=self.code_init is not None,
+        )
+        with self._fitting(0):
+            rng = check_random_state(self.random_state)
+            if self.__sklearn_is_fitted__():
+                samples, blank, n_seen = (
+                    self._read(X),
+                    self._dictionary(),
+                    self.n_samples_seen_,
+                )
+                rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
+                coder, atoms, past = (
+                    self._coder(samples, blank),
+                    blank.learned,
+                    self._past,
+                )
+                alpha = self.alpha_ if self.alpha == "auto" else float(self.alpha)
+                model = Model(
+                    alpha,
+                    bool(self.positive_code),
+                    bool(self.positive_dict),
+                    self._zero_mean,
+                )
+            else:
+                samples, n_seen, past = read_samples(self, X), 0, None
+                blank, model = _setup.blank_dictionary(self, samples)
+                coder = self._coder(samples, blank)
+                atoms, _, model = self._start(samples, blank, coder, model, rng)
+            self._algorithm(blank.full)
+            fade = forgetting(n_seen, len(samples), self.forget_factor)
+            how = settings, past, n_seen / len(samples), fade, rng
+            atoms, past, objective = learn_batch(coder, atoms, model, *how)
+            self._adopt(samples, blank, atoms)
+            self._past, self.alpha_, self.error_ = (
+                past,
+                model.alpha,
+                np.array([objective]),
+            )
+            self._record_batch(objective, perf_counter() - began, n_seen + len(samples))
+        return self
+
     @shared_docs
     def transform(self, X: Any) -> Any:
         """Return the codes of each sample, as one row.
@@ -282,6 +360,14 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
             The code maps, one after another. ``size`` is 1 for full atoms and with
             ``pooling``. ``split_sign`` doubles the columns.
         """
+        if is_dask(X):
+            from .._dask.shards import lazy_transform
+
+            first = self._check_chunks(X)
+            size = 1 if self.pooling else self._dictionary().sizes(first.shapes)[0]
+            return lazy_transform(
+                self, X, (self._n_maps * int(size),), self.sparse_output
+            )
         return self._transform(self._read(X))
 
     @shared_docs
@@ -372,6 +458,8 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         float
             The score; higher is better.
         """
+        if is_dask(X):
+            return self._score_chunks(X)
         samples, dictionary = self._read(X), self._dictionary()
         how = self._model(self.alpha_), self._transform_settings(), 0
         objectives = [
@@ -480,7 +568,9 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
 
     def _draw(self, X: Any) -> list[Array]:
         dtypes = [np.float64, np.float32]
-        codes = check_array(X, accept_sparse="csr", allow_nd=True, dtype=dtypes)
+        codes = check_array(
+            standardise(X), accept_sparse="csr", allow_nd=True, dtype=dtypes
+        )
         dictionary, k = self._dictionary(), self.n_components_
         if codes.ndim == 2 + self._ndim and codes.shape[1] == k and not self._full:
             shape: Any = (1, *codes.shape[2:])[-2:]
@@ -519,6 +609,7 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
         self._circular, self._unit = dictionary.circular, dictionary.unit
         self._ndim, self._channel_axis = samples.ndim, samples.channel_axis
         self._form, self._sample_shape = samples.form, samples.common_shape
+        self._past = None
 
     def _with_callback(
         self, progress: Callback, X: Any, state: Callable[[], tuple[Array, Any]]
@@ -534,7 +625,9 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
                     {
                         "ii": k - 1,
                         "dictionary": dictionary,
-                        "code": code.toarray() if self._full else code,
+                        "code": code.toarray()
+                        if self._full and code is not None
+                        else code,
                         "errors": list(errors),
                         "current_cost": objective,
                         "X": X,
@@ -546,24 +639,61 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
 
         return report
 
-    def _fit(self, X: Any, transform: bool) -> Any:
-        settings = self._settings()
-        with self._fitting(settings.max_iter) as progress:
+    def _work_dtype(self, samples: Samples, blank: Dictionary, copies: int = 1) -> type:
+        """Return float32 if that is enough, and the data are large enough to gain."""
+        large = copies * samples.shapes.prod(axis=1).sum() * blank.atoms.size > 1e7
+        rough = large and self.solver != "classic" and not 0 < self.tol < 1e-6
+        return np.float32 if rough else samples.dtype
+
+    def _coder(self, samples: Samples, blank: Dictionary) -> Any:
+        return blank.coder(samples, self._work_dtype(samples, blank))
+
+    def _open(self, X: Any) -> tuple[Samples, Dictionary, Model, Any]:
+        """Read X for a fit. Of a Dask array, the samples are just the first."""
+        if not is_dask(X):
             samples = read_samples(self, X)
             blank, model = _setup.blank_dictionary(self, samples)
+            self.n_samples_seen_ = len(samples)
+            return samples, blank, model, self._coder(samples, blank)
+        from .._dask.dictionary import ChunkedCoder, first_sample
+        from .._dask.shards import by_samples
+
+        self._refuse(
+            "A Dask fit",
+            solver=self.solver == "classic",
+            code_init=self.code_init is not None,
+        )
+        X = by_samples(X)
+        samples, self.n_samples_seen_ = first_sample(self, X), len(X)
+        blank, model = _setup.blank_dictionary(self, samples)
+        coder = ChunkedCoder(
+            self, X, samples, blank, self._work_dtype(samples, blank, len(X))
+        )
+        return samples, coder.blank, model, coder
+
+    def _start(
+        self, samples: Samples, blank: Dictionary, coder: Any, model: Model, rng: Any
+    ) -> tuple[Array, Any, Model]:
+        """Return the first atoms and codes, and the model with its alpha."""
+        atoms, codes = _setup.start(self, samples, blank, coder, model, rng)
+        self.alpha_max_, self._zero_mean = (
+            coder.alpha_max(atoms, model),
+            model.zero_mean,
+        )
+        automatic = 1.0 if blank.full else self.alpha_max_ / 10
+        self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
+        return atoms, codes, replace(model, alpha=self.alpha_)
+
+    @with_callbacks
+    def _fit(self, X: Any, transform: bool) -> Any:
+        settings, classic = self._settings(), self.solver == "classic"
+        with self._fitting(settings.max_iter) as progress:
+            samples, blank, model, coder = self._open(X)
             algorithm = self._algorithm(blank.full)
             if transform:
                 self._check_output(samples, blank)
-            classic = self.solver == "classic"
-            large = samples.shapes.prod(axis=1).sum() * blank.atoms.size > 1e7
-            rough = large and not classic and not 0 < self.tol < 1e-6
-            coder = blank.coder(samples, np.float32 if rough else samples.dtype)
             rng = check_random_state(self.random_state)
-            atoms, codes = _setup.start(self, samples, blank, coder, model, rng)
-            self.alpha_max_ = coder.alpha_max(atoms, model)
-            automatic = 1.0 if blank.full else self.alpha_max_ / 10
-            self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
-            model = replace(model, alpha=self.alpha_)
+            atoms, codes, model = self._start(samples, blank, coder, model, rng)
             problem = coder.problem(atoms, codes, model, classic, rng)
 
             def state() -> tuple[Array, Any]:
@@ -584,8 +714,8 @@ class ConvolutionalDictionaryLearning(ClassNamePrefixFeaturesOutMixin, BaseIPALM
                 self._warn_if_zero(codes, "alpha", self.alpha_)
             self.error_ = run.history.objective.copy()
             self._record(run)
-            if not transform:
-                return None
+            if not transform or is_dask(X):
+                return self.transform(X) if transform else None
             same = algorithm == "lasso" and self.transform_alpha is None and run.n_iter
             known = same and (last_iterate or blank.full)
             return self._transform(

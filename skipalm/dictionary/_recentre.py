@@ -10,34 +10,51 @@ from ._canvas import Canvas, Support
 from ._kernels import OUTSIDE
 
 
+def _moves(atom_shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """Return each axis of the stacked atoms and each way to move along it."""
+    return [(a, sign) for a in (2, 3) for sign in (-1, 1) if atom_shape[a - 1] > 1]
+
+
+def _entering(axis: int, sign: int) -> tuple[slice | int, ...]:
+    return (slice(None),) * axis + (-1 if sign > 0 else 0,)
+
+
+def edge_statistics(
+    canvas: Canvas, residual: Array, k: int, support: Support, x: Array
+) -> tuple[Array, ...]:
+    """For each move, return the residual on the entering edge, and the codes lost."""
+    statistics = []
+    for axis, sign in _moves(canvas.atom_shape):
+        stride = sign * (canvas.pitch if axis == 2 else 1)
+        moved = Support(support.position + stride, support.atom)
+        kept = canvas.grid.kind[moved.position] != OUTSIDE
+        collected = canvas.collect(residual, k, moved[kept], x[kept])
+        lost = np.bincount(support.atom, np.square(x) * ~kept, k)
+        statistics += [collected[_entering(axis, sign)], lost]
+    return tuple(statistics)
+
+
 def recentre(
-    canvas: Canvas,
-    residual: Array,
-    atoms: Array,
-    support: Support,
-    x: Array,
-    floor: float,
+    atoms: Array, usage: Array, statistics: tuple[Array, ...], floor: float
 ) -> Array:
-    """Shift ``atoms`` in place where that pays; return the shift of each one's codes.
+    """Shift ``atoms`` in place where that pays; return their moves down and right.
 
     It pays if the residual along the entering edge explains clearly more than the
     atom's leaving edge did. ``floor`` is the least value of an atom.
     """
-    k, before = len(atoms), atoms.copy()
-    usage = np.bincount(support.atom, np.square(x), k) + 1e-30
-    shifts, most = np.zeros(k, np.int64), np.full(k, 1e-3)
-    for axis, stride in ((2, canvas.pitch), (3, 1)):
-        for sign in (-1, 1) if atoms.shape[axis] > 1 else ():
-            moved = Support(support.position + sign * stride, support.atom)
-            kept = canvas.grid.kind[moved.position] != OUTSIDE
-            edge = (slice(None),) * axis + (-1 if sign > 0 else 0,)
-            entering = canvas.collect(residual, k, moved[kept], x[kept])[edge]
-            entering = np.maximum(entering / usage[:, None, None], floor)
-            rolled = np.roll(before, -sign, axis)
-            lost = np.square(rolled[edge]).sum(axis=(1, 2))
-            dropped = np.bincount(support.atom, np.square(x) * ~kept, k) / usage
-            gain = np.square(entering).sum(axis=(1, 2)) - 1.5 * lost - dropped / 4
-            rolled[edge], better = entering, gain > most
-            atoms[better], shifts[better] = rolled[better], sign * stride
-            most = np.maximum(most, gain)
+    before, usage = atoms.copy(), usage + 1e-30
+    shifts, most = np.zeros((len(atoms), 2), np.int64), np.full(len(atoms), 1e-3)
+    for (axis, sign), entering, lost in zip(
+        _moves(atoms.shape[1:]), statistics[::2], statistics[1::2], strict=True
+    ):
+        entering = np.maximum(entering / usage[:, None, None], floor)
+        rolled, edge = np.roll(before, -sign, axis), _entering(axis, sign)
+        loss = 1.5 * np.square(rolled[edge]).sum(axis=(1, 2)) + lost / usage / 4
+        gain = np.square(entering).sum(axis=(1, 2)) - loss
+        rolled[edge], better = entering, gain > most
+        atoms[better], shifts[better] = (
+            rolled[better],
+            sign * np.eye(2, dtype=int)[axis - 2],
+        )
+        most = np.maximum(most, gain)
     return shifts

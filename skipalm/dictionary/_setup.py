@@ -1,6 +1,6 @@
 """From the estimator's parameters and the data to a problem for the engine."""
 
-from math import frexp, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -73,12 +73,9 @@ def blank_dictionary(estimator: Any, samples: Samples) -> tuple[Dictionary, Mode
     )
     if n_fixed:
         atoms[:n_fixed] = gaussian_atoms(atom_shape, sigma)
-    unit = 2.0 ** frexp(samples.peak)[1]
-    dictionary = Dictionary(
-        atoms, n_fixed, full, estimator.boundary == "circular", unit
-    )
+    dictionary = Dictionary(atoms, n_fixed, full, estimator.boundary == "circular", 1.0)
     flags = estimator.positive_code, estimator.positive_dict, zero_mean
-    return dictionary, Model(0.0, *map(bool, flags))
+    return dictionary.for_peak(samples.peak), Model(0.0, *map(bool, flags))
 
 
 def _n_atoms(

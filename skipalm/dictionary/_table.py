@@ -1,11 +1,10 @@
 """Atoms that span the sample: ordinary dictionary learning, on Gram matrices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._dense import product
 from .._factor.classic import Factor
 from .._factor.data import Data
 from .._factor.penalty import Penalty
@@ -66,18 +65,24 @@ class SweptAtoms(SweptFactor):
         _sweep_atoms(x, M, gain, B, prox.floor, run, min(n_sweeps, 3))
 
 
-def rows_of(
-    data: Data, atom_shape: tuple[int, ...], less: tuple[Factor, Factor] | None = None
-) -> Source:
-    """Draw samples, or their residuals under the codes and atoms in ``less``."""
+def table_terms(
+    model: Model, unit: float, atom_shape: tuple[int, ...]
+) -> tuple[Penalty, OnRows]:
+    """Return the terms of the codes and of the atoms, for X over ``unit``."""
+    scaled = replace(model, alpha=model.alpha / unit)
+    return (
+        Penalty(0, scaled.alpha, positive=model.positive_code),
+        OnRows(1, positive=model.positive_dict, model=scaled, atom_shape=atom_shape),
+    )
+
+
+def strongest(rows_from: Source, atom_shape: tuple[int, ...]) -> Source:
+    """Return the source of the strongest quarter of the rows drawn, shaped as atoms."""
 
     def draw(count: int, rng: np.random.RandomState) -> Array:
-        chosen = rng.randint(data.shape[0], size=4 * count)
-        rows = data.rows(chosen)
-        if less is not None:
-            rows -= product(less[0].x[:, chosen].T, less[1].x)
-        strongest = np.argsort(-np.einsum("ij,ij->i", rows, rows), kind="stable")
-        return rows[strongest[:count]].reshape(-1, *atom_shape)
+        rows = rows_from(4 * count, rng)
+        order = np.argsort(-np.einsum("ij,ij->i", rows, rows), kind="stable")
+        return rows[order[:count]].reshape(-1, *atom_shape)
 
     return draw
 
@@ -96,7 +101,7 @@ class TableProblem(TunedProblem):
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         atoms, prox = self.components, self.components.prox
         if k % 5 == 0 or stalled:
-            source = rows_of(atoms.data, prox.atom_shape, (self.codes, atoms))
+            source = strongest(self.codes.residuals, prox.atom_shape)
             shaped, unused = (
                 atoms.x.reshape(-1, *prox.atom_shape),
                 np.diag(atoms.G) == 0,

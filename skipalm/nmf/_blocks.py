@@ -47,7 +47,8 @@ class MaskedFactor(_Entrywise):
 class ImputingFactor(_Entrywise, SweptFactor):
     """Sweeps on the data as the model completes them, which majorises the loss."""
 
-    def face(self, other: Array) -> None:
+    def prepare(self) -> None:
+        other = self.other.x if self.prox.axis else self.other.ahead()
         self.G = gram(other)
         self.B = self.terms.completed(other, self.ahead(), self.prox.axis, self.live)
 
@@ -65,7 +66,7 @@ def _extrapolate(x: Array, previous: Array, inertia: Array) -> Array:
 
 @kernel
 def _multiply(y: Array, ratio: Array, lift: float) -> None:
-    """Overwrite ``ratio`` with ``y * ratio``, but help small entries that would grow."""
+    """Overwrite ``ratio`` with ``y * ratio``, helping small entries to grow."""
     top = np.zeros(y.shape[1], y.dtype)
     for j in range(y.shape[0]):
         for i in range(y.shape[1]):

@@ -1,13 +1,16 @@
 """The SparseNMF estimator."""
 
+from dataclasses import replace
+from time import perf_counter
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arrays import standardise
+from .._arrays import float_dtype, is_dask, standardise
 from .._base import BaseIPALM
 from .._docs import shared_docs
 from .._params import (
@@ -22,11 +25,13 @@ from .._params import (
     integer,
     one_of,
 )
+from .._progress import with_callbacks
 from .._typing import Array
 from .._warn import warn
 from ._fitting import Fitting
 from ._inputs import check_factor, check_fixed
 from ._objective import BETAS, Objective
+from ._streaming import learn_batch
 
 INPUT_RULES: dict[str, Any] = {
     "accept_sparse": ("csr", "csc"),
@@ -93,6 +98,7 @@ default="frobenius"
         random. A custom or warm start runs once.
     warm_start : bool, default=False
         Whether ``fit`` continues from the components that it has.
+    {forget_factor}
     {engine_parameters}
     transform_max_iter : int or None, default=1000
         The most iterations in finding the codes of a sample. None is ``max_iter``.
@@ -109,6 +115,7 @@ default="frobenius"
         norm of ``X - W H``.
     component_shares_ : ndarray of shape (n_components,)
         Each component's share of the sum of ``W H``. It is 0 for a dead component.
+    {streaming_attributes}
     {run_attributes}
 
     Examples
@@ -122,6 +129,8 @@ default="frobenius"
     12
     """
 
+    _past: Any  # The statistics of partial_fit, and the loss that they belong to.
+    _past_beta: Any
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
         "n_components": integer(1) | one_of("auto") | NONE,
@@ -134,6 +143,7 @@ default="frobenius"
         "shuffle": BOOLEAN,
         "fixed_components": ARRAY | NONE,
         "n_init": integer(1),
+        "forget_factor": FRACTION,
         "warm_start": BOOLEAN,
         "n_nonzero_H": integer(1) | FRACTION | NONE,
         "n_nonzero_W": integer(1) | FRACTION | NONE,
@@ -157,6 +167,7 @@ default="frobenius"
         fixed_components: Any = None,
         n_init: int = 1,
         warm_start: bool = False,
+        forget_factor: float = 0.99,
         inertia: Any = "adaptive",
         gradient_inertia: Any = "same",
         step_rule: str = "auto",
@@ -181,6 +192,7 @@ default="frobenius"
         self.fixed_components = fixed_components
         self.n_init = n_init
         self.warm_start = warm_start
+        self.forget_factor = forget_factor
         self.inertia = inertia
         self.gradient_inertia = gradient_inertia
         self.step_rule = step_rule
@@ -234,7 +246,67 @@ default="frobenius"
         ndarray of shape (n_samples, n_components)
             The matrix W.
         """
-        return self._fit(X, W, H)
+        codes = self._fit(X, W, H)
+        return self.transform(X) if codes is None else codes
+
+    @available_if(BaseIPALM._can_stream)
+    @with_callbacks
+    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+        """Learn from one more batch, with memory that does not grow with the data.
+
+        ``reconstruction_err_``, ``component_shares_`` and ``history_`` then describe
+        this batch, as it was fitted before the step.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Non-negative data. NaN marks a missing value.
+        y : None
+            Ignored.
+        W, H : array-like, default=None
+            The start, as in ``fit``. Only the first call uses it.
+
+        Returns
+        -------
+        SparseNMF
+            The fitted estimator.
+        """
+        settings, objective, began = (
+            self._settings(),
+            Objective.of(self),
+            perf_counter(),
+        )
+        self._refuse("partial_fit", n_init=self.n_init > 1)
+        warm = self.__sklearn_is_fitted__() and bool(self.components_.any())
+        with self._fitting(0):
+            X = self._validated(X, reset=not self.__sklearn_is_fitted__())
+            data = objective.data(X, True, self._unit if warm else None)
+            W, H = (None, None) if warm else (W, H)
+            W, H, fixed, k = self._given(data.shape, W, H, warm)
+            n_seen, past = (self.n_samples_seen_, self._past) if warm else (0, None)
+            if warm and self._past_beta != objective.beta:
+                past = None
+            if H is None:
+                rng, brief = (
+                    check_random_state(self.random_state),
+                    replace(settings, max_iter=5),
+                )
+                fitting = Fitting(
+                    data, objective, brief, k, fixed, False, False, rng, None
+                )
+                H = fitting.run(*next(fitting.starts(self.init, 1))).components
+            else:
+                H = H / np.float64(data.unit**0.5)
+            how = objective, settings, fixed, past, n_seen, self.forget_factor
+            new, past, codes, loss = learn_batch(data, H, *how)
+            self._adopt(
+                new, data.unit, fixed, self.components_.dtype if warm else X.dtype
+            )
+            self._past, self._past_beta = past, objective.beta
+            self._report(codes.sum(axis=1), loss, quiet=True)
+            value = objective.value(data, codes, H, loss)
+            self._record_batch(value, perf_counter() - began, n_seen + data.shape[0])
+        return self
 
     def transform(self, X: Any) -> Array:
         """Return the codes that best fit each sample of X.
@@ -249,6 +321,12 @@ default="frobenius"
         ndarray of shape (n_samples, n_components)
             The matrix W, in float32 if X is.
         """
+        if is_dask(X):
+            from .._dask.shards import lazy_transform
+
+            check_is_fitted(self)
+            self._validated(np.ones((1, X.shape[-1])), reset=False)
+            return lazy_transform(self, X, (self.n_components_,))
         return self._encoded(X)[0]
 
     def inverse_transform(self, X: Any) -> Array:
@@ -265,7 +343,7 @@ default="frobenius"
             The product ``W H``, which also fills in missing values.
         """
         check_is_fitted(self)
-        W = check_array(X, accept_sparse=True, ensure_2d=False)
+        W = check_array(standardise(X), accept_sparse=True, ensure_2d=False)
         if W.shape[-1] != self.n_components_:
             raise ValueError(
                 f"X has {W.shape[-1]} columns, but the model has {self.n_components_} "
@@ -288,6 +366,8 @@ default="frobenius"
         float
             The score; higher is better.
         """
+        if is_dask(X):
+            return self._score_chunks(X)
         codes, objective = self._encoded(X)
         return -objective / len(codes)
 
@@ -345,25 +425,32 @@ default="frobenius"
         if fixed is not None:
             components[: len(fixed)] = fixed
         self.components_, self.n_components_ = components, len(H)
+        self._unit = unit  # What partial_fit continues from.
+        self._past = self._past_beta = None
         return components / np.float64(unit**0.5)
 
-    def _report(self, code_sums: Array, error: float) -> None:
+    def _report(self, code_sums: Array, loss: float, quiet: bool = False) -> None:
         """Store the error and the shares, and warn of dead components."""
         totals = code_sums * self.components_.sum(axis=1, dtype=np.float64)
         self.component_shares_ = totals / (totals.sum() or 1)
+        error = np.sqrt(2 * loss) * self._unit ** (Objective.of(self).beta / 2)
         self.reconstruction_err_ = float(error)
         dead = np.flatnonzero(totals == 0).tolist()
-        if dead and (error or totals.any()):
+        if dead and not quiet and (error or totals.any()):
             warn(
                 f"{len(dead)} of {len(totals)} components add nothing to the fit "
                 f"(component_shares_ is 0 at {dead[:8]}). Lower n_components, alpha_W "
                 "or alpha_H."
             )
 
-    def _fit(self, X: Any, W: Any, H: Any) -> Array:
+    @with_callbacks
+    def _fit(self, X: Any, W: Any, H: Any) -> Any:
         settings, objective = self._settings(), Objective.of(self)
         warm = bool(self.warm_start) and self.__sklearn_is_fitted__()
         classic = self.solver == "classic"
+        if is_dask(X):
+            self._fit_chunks(X, W, H, warm)
+            return None
         with self._fitting(settings.max_iter * self.n_init) as progress:
             X = self._validated(X, reset=not warm)
             data = objective.data(X, rescale=not classic)
@@ -386,10 +473,33 @@ default="frobenius"
                     data, H, self._transform_settings(), codes
                 )
                 run.history.objective[-1] = objective.value(data, codes, H, loss)
-            error = np.sqrt(2 * loss) * data.unit ** (objective.beta / 2)
-            self._report(codes.sum(axis=1), error)
+            self._report(codes.sum(axis=1), loss)
+            self.n_samples_seen_ = data.shape[0]
             self._record(run)
             return np.ascontiguousarray(codes.T * data.unit**0.5, X.dtype)
+
+    def _fit_chunks(self, X: Any, W: Any, H: Any, warm: bool) -> None:
+        from .._dask import nmf, shards, table
+
+        settings, objective = self._settings(), Objective.of(self)
+        self._refuse(
+            "A Dask fit", solver=self.solver == "classic", beta_loss=objective.beta != 2
+        )
+        if W is not None or X.ndim != 2:
+            raise ValueError("A Dask fit takes a 2-D X, and H alone as a custom start.")
+        with self._fitting(settings.max_iter * self.n_init) as progress:
+            data = table.ChunkedData(shards.Shards(X), signed=False)
+            self._validated(np.ones((1, data.shape[1])), reset=not warm)
+            _, H, fixed, k = self._given(data.shape, None, H, warm)
+            rng = check_random_state(self.random_state)
+            H, run = nmf.fit(self, data, settings, H, fixed, k, rng, progress)
+            H = self._adopt(H, data.unit, fixed, float_dtype(X))
+            on_W, on_H = objective.penalties(data.shape, data.unit, k)
+            loss, penalty, sums = data.encode(H, on_W, self._transform_settings())
+            run.history.objective[-1] = (loss + penalty + on_H.value(H)) * data.unit**2
+            self._report(sums, loss)
+            self.n_samples_seen_ = data.shape[0]
+            self._record(run)
 
     @property
     def _n_features_out(self) -> int:

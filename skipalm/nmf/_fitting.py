@@ -45,7 +45,7 @@ class Fitting:
     classic: bool
     shuffle: bool
     rng: np.random.RandomState
-    progress: Callback
+    progress: Callback | None
 
     def __post_init__(self) -> None:
         require_memory(
@@ -78,10 +78,8 @@ class Fitting:
 
     def _problem(self, W: Array, H: Array, max_iter: int) -> ClassicProblem:
         data, beta = self.data, self.objective.beta
-        sizes = np.concatenate([W.max(axis=1), H.max(axis=1)])
-        moderate = ((sizes == 0) | ((sizes > 1e-5) & (sizes < 1e5))).all()
-        rough = moderate and not self.classic and 1 <= beta <= 2
-        dtype: Any = data.rough_dtype(self.k) if rough else np.float64
+        rough = not self.classic and 1 <= beta <= 2
+        dtype: Any = data.rough_dtype(self.k, W, H) if rough else np.float64
         make: Any
         source: Any
         more: tuple[Any, ...] = (self.rng if self.shuffle else None,)

@@ -59,11 +59,11 @@ def non_negative_factorization(
     """
     params = {k: v for k, v in locals().items() if k not in ("X", "W", "H", "update_H")}
     check_parameters("non_negative_factorization", locals(), {"update_H": BOOLEAN})
-    model = SparseNMF(**params)
+    model, X = SparseNMF(**params), standardise(X)
     if update_H:
         return model._fit(X, W, H), model.components_, model.n_iter_
     settings, objective = model._settings(), Objective.of(model)
-    X = check_array(standardise(X), input_name="X", **INPUT_RULES)
+    X = check_array(X, input_name="X", **INPUT_RULES)
     if W is not None:
         warn("When update_H=False, the provided initial W is not used.", RuntimeWarning)
     k = X.shape[1] if n_components is None else n_components

@@ -61,16 +61,14 @@ class NMFProblem(TunedProblem):
 
         Steps alone would take thousands of iterations along this valley.
         """
-        sizes = [
-            (b.prox.l1 * b.x.sum(axis=1), b.prox.l2 * np.einsum("ji,ji->j", b.x, b.x))
+        (w1, w2), (h1, h2) = (
+            np.array(b.sizes(), np.float64) * [[b.prox.l1], [b.prox.l2]]
             for b in self.blocks
-        ]
-        (w1, w2), (h1, h2) = np.array(sizes, np.float64)
+        )
         alive = (w1 + w2 > 0) & (h1 + h2 > 0)
         alive[: self.components.prox.n_fixed] = False
         # One Newton step in the logarithm of the factor; it is always a descent.
         slope, bend = w1 + w2 - h1 - h2, w1 + 2 * w2 + h1 + 2 * h2
         factor = np.exp(-slope * alive / np.where(alive, bend, 1))[:, None]
         for block, by in zip(self.blocks, (factor, 1 / factor), strict=True):
-            block.x *= by
-            block.previous *= by
+            block.rescale(by)

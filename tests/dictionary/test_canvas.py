@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, sparse
 
 from skipalm.dictionary._canvas import Canvas
-from skipalm.dictionary._classic import ClassicSliding
+from skipalm.dictionary._classic import ClassicSliding, Scene
 from skipalm.dictionary._model import Model
-from skipalm.dictionary._sliding import Scene
 
 K = 5
 pytestmark = [

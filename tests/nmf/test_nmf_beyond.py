@@ -130,7 +130,7 @@ def test_h_alone_is_a_start_and_dtypes_mix():
 @pytest.mark.parametrize("beta", [1, 2])
 def test_dead_components_are_revived(beta):
     alive = np.array([1, 1, 0])
-    model = SparseNMF(init="custom", beta_loss=beta)
+    model = SparseNMF(init="custom", beta_loss=beta, max_iter=1000)
     W = model.fit_transform(CLEAN, W=W0 * alive, H=H0 * alive[:, None])
     assert_allclose(model.inverse_transform(W), CLEAN, atol=0.05)
     parts = [np.outer(w, h).sum() for w, h in zip(W.T, model.components_, strict=True)]

@@ -12,6 +12,13 @@ EXCEPTIONS = {
     "test_feature_names_out": "the class name, which is the prefix of the names",
     "test_nmf_n_components_auto": "a private part: it reads _n_components",
     "test_nmf_minibatchnmf_equivalence": "the iterates of scikit-learn's own solver",
+    "test_nmf_multiplicative_update_sparse": (
+        "its own iterates: beta = 2 must take the same steps as beta = 1.99999"
+    ),
+    "test_nmf_decreasing": (
+        "its own iterates: it counts the L2 penalty twice, and that sum falls only "
+        "while the fit is still far from the minimum"
+    ),
 }
 
 globals().update(

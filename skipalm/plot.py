@@ -1,0 +1,174 @@
+"""Pictures of fitted models. These need matplotlib, from the ``plot`` extra."""
+
+from collections.abc import Mapping
+from math import ceil, sqrt
+from typing import Any
+
+import numpy as np
+
+from ._arrays import data_range_of
+from ._typing import Array
+
+__all__ = ["before_after", "components", "convergence", "rank_curve"]
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "skipalm.plot needs matplotlib. Install it, or skipalm's 'plot' extra."
+        ) from error
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _show(ax: Any, image: Array, low: float, high: float) -> None:
+    scaled = np.clip((image - np.float64(low)) / ((high - low) or 1), 0, 1)
+    if scaled.ndim == 3 and scaled.shape[2] not in (3, 4):
+        scaled = np.hstack(list(np.moveaxis(scaled, 2, 0)))
+    ax.imshow(scaled, cmap="gray", vmin=0, vmax=1)
+    ax.set_axis_off()
+
+
+def components(
+    model: Any, shape: tuple[int, ...] | None = None, *, figure: Any = None
+) -> Any:
+    """Draw a grid of components or atoms, each on its own scale.
+
+    Parameters
+    ----------
+    model : estimator or array-like
+        A fitted estimator with ``components_``, or such an array. Signals with
+        channels are told from grey images by the estimator; in a bare array, by a
+        last axis of at most 4 that is under a quarter of the one before.
+    shape : tuple of int or None, default=None
+        Show flat components as images of this shape.
+    figure : matplotlib Figure or None, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    matplotlib Figure
+        The figure.
+    """
+    if hasattr(model, "fit") and not hasattr(model, "components_"):
+        raise ValueError("The model has no components_. Fit it first.")
+    items = np.asarray(getattr(model, "components_", model))
+    shape = shape or getattr(model, "image_shape", None)
+    if items.ndim == 2 and shape is not None:
+        items = items.reshape(len(items), *shape)
+    if items.ndim not in (2, 3, 4):
+        raise ValueError(f"Expected signals or images, but got shape {items.shape}.")
+    signals = items.ndim == 2
+    if items.ndim == 3 and hasattr(model, "fit"):
+        signals = getattr(model, "channel_axis", None) is not None
+    elif items.ndim == 3:
+        signals = items.shape[2] <= min(4, items.shape[1] / 4)
+    n_columns = ceil(sqrt(len(items)))
+    n_rows = ceil(len(items) / n_columns)
+    figure = figure or _figure((6, (4 if signals else 6) * n_rows / n_columns))
+    for i, item in enumerate(items):
+        ax = figure.add_subplot(n_rows, n_columns, i + 1)
+        if signals:
+            ax.plot(item, linewidth=1)
+            ax.set(xticks=[], yticks=[])
+        else:
+            peak = float(abs(item).max())
+            _show(ax, item, -peak if items.min() < 0 else 0, peak)
+    return figure
+
+
+def convergence(models: Any, *, by: str = "iteration", ax: Any = None) -> Any:
+    """Draw the objective of one or several fits.
+
+    Parameters
+    ----------
+    models : estimator, sequence or dict
+        Fitted estimators, or results of :func:`skipalm.engine.minimize`. The keys of
+        a dict become the legend.
+    by : {"iteration", "time"}, default="iteration"
+        The horizontal axis.
+    ax : matplotlib Axes or None, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes.
+    """
+    if by not in ("iteration", "time"):
+        raise ValueError(f"by must be 'iteration' or 'time'; got {by!r}.")
+    if hasattr(models, "fit") or hasattr(models, "history"):
+        models = [models]
+    if not isinstance(models, Mapping):
+        models = {f"fit {i}": model for i, model in enumerate(models, 1)}
+    ax = ax or _figure((6, 4)).add_subplot()
+    for label, model in models.items():
+        history = getattr(model, "history_", getattr(model, "history", None))
+        if history is None:
+            raise ValueError(f"The model {label!r} has no history. Fit it first.")
+        x = history.time if by == "time" else np.arange(1, len(history.time) + 1)
+        ax.plot(x, history.objective, label=str(label))
+    positive = all(np.all(line.get_ydata() > 0) for line in ax.lines)
+    ax.set(xscale="log", yscale="log" if positive else "linear", ylabel="objective")
+    ax.set_xlabel("seconds" if by == "time" else "iteration")
+    if len(models) > 1:
+        ax.legend()
+    return ax
+
+
+def before_after(blurred: Any, sharp: Any, kernel: Any, *, figure: Any = None) -> Any:
+    """Draw a picture or a signal before and after deblurring, with the kernel.
+
+    Parameters
+    ----------
+    blurred, sharp : array-like
+        The input and the result, with any channels last.
+    kernel : array-like
+        The kernel.
+    figure : matplotlib Figure or None, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    matplotlib Figure
+        The figure.
+    """
+    panels = {"before": blurred, "after": sharp, "kernel": kernel}
+    figure, white = figure or _figure((9, 4)), data_range_of([np.asarray(blurred)])
+    axes = figure.subplots(1, 3, width_ratios=[3, 3, 1])
+    for ax, (title, values) in zip(axes, panels.items(), strict=True):
+        ax.set_title(title)
+        if np.ndim(kernel) == 1:
+            ax.plot(values)
+        else:
+            _show(
+                ax,
+                np.asarray(values),
+                0,
+                np.max(kernel) if title == "kernel" else white,
+            )
+    return figure
+
+
+def rank_curve(curve: Any, *, ax: Any = None) -> Any:
+    """Draw the held-out error of each rank, and mark the best.
+
+    Parameters
+    ----------
+    curve : Bunch
+        The second result of :func:`skipalm.select_rank`.
+    ax : matplotlib Axes or None, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes.
+    """
+    ax, order = ax or _figure((6, 4)).add_subplot(), np.argsort(curve.ranks)
+    ax.errorbar(curve.ranks[order], curve.error[order], curve.std[order], marker="o")
+    ax.axvline(curve.ranks[np.argmin(curve.error)], color="grey", linestyle=":")
+    ax.set(xlabel="rank", ylabel="error on hidden entries")
+    ax.locator_params(axis="x", integer=True)
+    return ax

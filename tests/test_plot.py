@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from helpers import estimators, table
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.utils import Bunch
+
+from skipalm import plot
+
+
+@pytest.mark.parametrize(
+    ("shape", "n_lines"),
+    [((5, 30), 1), ((5, 30, 2), 2), ((5, 6, 6), 0), ((5, 6, 6, 3), 0)],
+)
+def test_components_draws_signals_and_images(shape, n_lines):
+    figure, items = Figure(), np.random.default_rng(0).random(shape)
+    assert plot.components(items, figure=figure) is figure
+    assert [len(ax.lines) for ax in figure.axes] == [n_lines] * 5
+    if not n_lines:
+        assert_allclose(figure.axes[2].images[0].get_array(), items[2] / items[2].max())
+
+
+@pytest.mark.parametrize("by", ["iteration", "time"])
+def test_convergence_draws_each_history(by):
+    ax, model = Figure().add_subplot(), estimators()["nmf"].fit(table())
+    assert plot.convergence({"a": model, "b": model}, by=by, ax=ax) is ax
+    x, y = ax.lines[1].get_data()
+    assert_array_equal(y, model.history_.objective)
+    assert_array_equal(x, model.history_.time if by == "time" else np.arange(1, 13))
+
+
+def test_before_and_after_share_a_scale():
+    figure, picture = Figure(), np.full((8, 8), 51, np.uint8)
+    assert (
+        plot.before_after(picture, 2.0 * picture, np.eye(3) / 3, figure=figure)
+        is figure
+    )
+    assert_allclose(
+        [ax.images[0].get_array().max() for ax in figure.axes], [0.2, 0.4, 1]
+    )
+
+
+def test_rank_curve_marks_the_best():
+    curve = Bunch(
+        ranks=np.array([4, 1, 2]), error=np.array([2.0, 3, 1]), std=np.ones(3)
+    )
+    ax = plot.rank_curve(curve, ax=Figure().add_subplot())
+    assert_array_equal(ax.lines[-1].get_xdata(), [2, 2])
+
+
+def test_an_unfitted_model_is_refused():
+    with pytest.raises(ValueError, match="Fit it first"):
+        plot.components(estimators()["nmf"])
