@@ -87,12 +87,13 @@ def simulated(folder: Path) -> None:
 def growth(folder: Path) -> None:
     """colour photographs of growing size, with kernel_size=31"""
     kernel = shake(np.random.default_rng(0), 21)
-    scene = signal.fftconvolve(data.astronaut(), kernel[..., None], "valid")
-    scene = np.rint(scene).astype(np.uint8)
+    scene = data.astronaut()
 
     def row(shape: tuple[int, int]) -> list[Any]:
-        margins = [(0, n - len(scene)) for n in shape]
+        margins = [(0, n + 20 - len(scene)) for n in shape]
         image = np.pad(scene, [*margins, (0, 0)], "symmetric")
+        image = signal.oaconvolve(image, kernel[..., None], "valid", axes=(0, 1))
+        image = np.rint(image).astype(np.uint8)
         seconds, peak = timed(partial(peak_megabytes, partial(deblur, image, 31)), 1)
         return [np.prod(shape) / 1e6, seconds, round(peak)]
 

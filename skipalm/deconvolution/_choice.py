@@ -22,8 +22,8 @@ _LEAST_TINY_GAIN = (
 _LENS_RADIUS = 2.2
 # A trail has few entries for its radius. A cloud is often the scene's own pattern, so
 # it must explain most of the structure in the spectrum.
-_CLOUD_DENSITY, _CLOUD_SHARE = 17, 0.65
-_SIMPLE_SHARE = 0.85  # A simple blur wins if it has this share of the best gain.
+_CLOUD_DENSITY, _CLOUD_SHARE = 17, 0.6
+_CLEAR_SHARE = 0.85  # A favoured kernel loses only below this share of a rival's gain.
 
 
 def disc(shape: tuple[int, ...], radius: float) -> Array:
@@ -83,14 +83,14 @@ def choose(likelihood: Likelihood, found: list[Array]) -> tuple[Array, Fit]:
     # The last kernel is the most refined; an earlier one must be clearly more likely.
     free, free_fit = found[-1], likelihood.fit(found[-1])
     rougher, rougher_fit = best(found[:1])
-    if rougher_fit.cost < free_fit.cost - _LEAST_GAIN[0]:
+    if none.cost - free_fit.cost < _CLEAR_SHARE * (none.cost - rougher_fit.cost):
         free, free_fit = rougher, rougher_fit
 
     def cost(kernel: Array) -> float:
-        return likelihood.fit(kernel, free_fit.coefficients, n_steps=3).cost
+        return likelihood.fit(kernel, free_fit.coefficients, n_steps=2).cost
 
     kernel, fit = best([_best_line(shape, cost, cepstrum), _best_disc(shape, cost)])
-    if none.cost - fit.cost < _SIMPLE_SHARE * (none.cost - free_fit.cost):
+    if none.cost - fit.cost < _CLEAR_SHARE * (none.cost - free_fit.cost):
         kernel, fit = free, free_fit
     # About what a model of all the structure within the kernel's reach would gain.
     structure = np.square(cepstrum).sum() / 2 / likelihood.band.mean()

@@ -18,89 +18,99 @@ from ._prior import prior_gradient, prior_value
 
 
 @kernel
-def _extrapolate(x: Array, previous: Array, inertia: Array, out: Array) -> None:
+def _extrapolate(x: Array, previous: Array, out: Array, inertia: Array) -> None:
     for i in range(x.size):
         out[i] = x[i] + inertia[0] * (x[i] - previous[i])
 
 
 @kernel
 def _spectral_step(
-    spectra: tuple[Array, Array],
-    gradients: tuple[Array, Array],
+    spectra: tuple[Array, Array, Array],
+    slope: Array,
     transfer: Array,
     differences: Array,
     constants: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Step from the current and previous spectra of each plane.
+    """Overwrite ``slope``, the spectrum of the prior's gradient, with the new image's.
 
-    The spectra of the residual and of the prior's gradient are overwritten with those
-    of the new image and of its blurred form.
+    ``spectra`` are those of the current and the previous image, and of the data.
     """
-    alpha, weight, bend, step = constants[0], constants[1], constants[2], constants[3]
-    for plane in range(len(spectra[0])):
+    alpha, beta, weight = constants[0], constants[1], constants[2]
+    bend, step = constants[3], constants[4]
+    gains, powers = transfer[start:stop], differences[start:stop]
+    for plane in range(len(slope)):
         now, before = spectra[0][plane, start:stop], spectra[1][plane, start:stop]
-        data, prior = gradients[0][plane, start:stop], gradients[1][plane, start:stop]
-        gains, powers = transfer[start:stop], differences[start:stop]
+        data, out = spectra[2][plane, start:stop], slope[plane, start:stop]
         for i in range(now.size):
-            gain = gains[i]
+            gain, move = gains[i], now[i] - before[i]
             metric = weight * (gain.real * gain.real + gain.imag * gain.imag)
-            length = step / (metric + bend * powers[i])
-            slope = gain.conjugate() * data[i] * weight + prior[i]
-            data[i] = now[i] + (now[i] - before[i]) * alpha - slope * length
-            prior[i] = gain * data[i]
+            error = gain * (now[i] + move * beta) - data[i]
+            gradient = gain.conjugate() * error * weight + out[i]
+            out[i] = (
+                now[i] + move * alpha - gradient * (step / (metric + bend * powers[i]))
+            )
 
 
 class SpectralImage(BaseBlock):
     """The sharp images, with one Lipschitz constant for each frequency.
 
     ``weight |K|^2 + 2 theta |D|^2`` bounds the Hessian. A box has no simple map in that
-    metric, so the range is imposed afterwards.
+    metric, so the range is imposed afterwards. Data that are unseen or saturated are
+    completed from the image.
     """
 
     capped = True
+    bend = 2.0  # The curvature of the prior at zero, over theta.
 
     def __init__(
         self, frame: Frame, kernel: Array, start: Array, n_directions: int
     ) -> None:
         super().__init__("image", start, Box())
         self.frame, self.n_directions = frame, n_directions
-        self.weight = self.theta = 0.0
+        self.weight = self.theta = self.misfit = 0.0
         self.transfer = frame.transfer(kernel)
-        # The images' spectra and blurred forms follow them, as both are linear.
         self.spectra = (frame.forward(start),) * 2
-        self.blurred = (frame.backward(self.spectra[0] * self.transfer),) * 2
-        self._point = np.empty_like(start)
 
     def _at_z(self, now: Array, before: Array) -> Array:
-        inertia = np.array([self.beta], now.dtype)
-        _extrapolate(now.ravel(), before.ravel(), inertia, self._point.ravel())
-        return self._point
+        out, real = np.empty_like(now), self.x.dtype
+        flat = (a.ravel().view(real) for a in (now, before, out))
+        _extrapolate(*flat, np.array([self.beta], real))
+        return out
 
     def step(self, rule: StepRule) -> None:
         frame, n = self.frame, self.transfer.size
-        frame.misfit(self._at_z(*self.blurred))
-        slope = prior_gradient(
-            self._at_z(self.x, self.previous), self.theta, self.n_directions
+        blurred = frame.backward(self.transfer * self._at_z(*self.spectra))
+        self.misfit = frame.misfit(blurred)
+        blurred -= frame.residual
+        z = self._at_z(self.x, self.previous)
+        new = frame.forward(prior_gradient(z, self.theta, self.n_directions))
+        constants = (
+            self.alpha,
+            self.beta,
+            self.weight,
+            self.bend * self.theta,
+            1 / rule.fixed(),
         )
-        new, blurred = frame.forward(frame.residual), frame.forward(slope)
-        constants = [self.alpha, self.weight, 2 * self.theta, 1 / rule.fixed()]
         arguments = (
-            tuple(a.reshape(-1, n) for a in self.spectra),
-            (new.reshape(-1, n), blurred.reshape(-1, n)),
+            tuple(a.reshape(-1, n) for a in (*self.spectra, frame.forward(blurred))),
+            new.reshape(-1, n),
             self.transfer.ravel(),
             frame.difference_power(self.n_directions).ravel(),
             np.array(constants, self.x.dtype),
         )
         parallel_for(lambda *r: _spectral_step(*arguments, *r), n, 30 * new.size, 64)
         self.spectra = new, self.spectra[0]
-        self.blurred = frame.backward(blurred), self.blurred[0]
         self.previous, self.x = self.x, frame.backward(new)
 
+    def measure(self) -> float:
+        """Set the frame's residual from the image, and return its sum of squares."""
+        return self.frame.misfit(self.frame.backward(self.transfer * self.spectra[0]))
+
     def objective(self) -> float:
-        fit = self.weight / 2 * self.frame.misfit(self.blurred[0])
-        return fit + prior_value(self.x, self.theta, self.n_directions)
+        prior = prior_value(self.x, self.theta, self.n_directions)
+        return prior + self.weight / 2 * self.measure()
 
 
 class Restoration(Problem):
@@ -129,8 +139,8 @@ class _Sketch(Restoration):
         self.noise = np.inf  # A rise comes from theta, and is no reason to restart.
 
     def objective(self) -> float:
-        """Return the data term alone, which is enough to show divergence."""
-        return self.image.weight / 2 * self.image.frame.misfit(self.image.blurred[0])
+        """Return the latest data term, which is enough to show divergence."""
+        return self.image.weight / 2 * self.image.misfit
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         self.image.theta = self.thetas[k]

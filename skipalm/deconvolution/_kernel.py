@@ -14,7 +14,7 @@ from ..prox import ElasticNet
 from ._image import SpectralImage
 
 _STEPS = 25
-_NOISE_CUT = 1.2  # Entries pay an L1 weight of this many standard errors.
+_NOISE_CUT = 1.5  # Entries pay an L1 weight of this many standard errors.
 
 
 class _Kernel(BaseBlock):
@@ -27,7 +27,7 @@ class _Kernel(BaseBlock):
 
     def __init__(self, image: SpectralImage, start: Array, ridge: float) -> None:
         frame, (height, width) = image.frame, image.frame.data.shape[2:]
-        frame.misfit(image.blurred[0])
+        image.measure()
         used = np.s_[..., : height + 2 * frame.corner[0], : width + 2 * frame.corner[1]]
         power = cross = np.zeros((1, 1, 1, 1), np.float32)
         noise = []

@@ -17,11 +17,11 @@ from ._kernel import centred, improve_kernel, padded, tidy
 from ._statistics import Statistics
 
 # These suit data divided by their contrast. A much larger weight ends on no blur.
-_WEIGHTS = 2_000, 15_000  # At the coarsest level, and at the finest.
-_THETAS = np.geomspace(30, 30_000, 20).tolist()
+_WEIGHTS = 2_500, 15_000  # At the coarsest level, and at the finest.
+_THETAS = np.geomspace(30, 40_000, 14).tolist()
 _POLISH_THETAS = np.geomspace(2_000, 20_000, 10).tolist()
 _SHRINK, _COARSEST = 1.15, 5
-_ROUNDS, _POLISH_ROUNDS = 4, 10
+_ROUNDS, _POLISH_ROUNDS = 4, 8
 
 
 class Round(NamedTuple):
@@ -137,6 +137,8 @@ class Pyramid(Problem):
             if self.kept is not None:
                 start, thetas = self.kept, _POLISH_THETAS[-1:] * 6
         self.image = SpectralImage(self.frame, self.kernel, start, 4 if polish else 2)
+        if not polish:  # Steps longer than the bound allows give cleaner edges.
+            self.image.bend *= 0.6
         sketch(self.image, self.round.weight, thetas, self.settings)
         self.kept = self.image.x if polish else None
 
@@ -151,11 +153,8 @@ class Pyramid(Problem):
 
     def objective(self) -> float:
         """Return the objective of this round, with its own size and weights."""
-        frame, image = self.frame, self.image
-        image.blurred = (
-            frame.backward(image.spectra[0] * frame.transfer(self.kernel)),
-        ) * 2
-        return image.objective()
+        self.image.transfer = self.frame.transfer(self.kernel)
+        return self.image.objective()
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         old, self.round = self.round, self.rounds[k]

@@ -23,8 +23,8 @@ class Statistics(NamedTuple):
 
         The second term of the variance stands for errors in the kernel.
         """
-        variance = noise**2 + (0.003 * self.contrast) ** 2
-        return 5.5 / variance, 200 / self.contrast**2
+        variance = noise**2 + (0.0035 * self.contrast) ** 2
+        return 4.5 / variance, 140 / self.contrast**2
 
 
 def _slopes(images: Array, sigma: float) -> list[Array]:
@@ -44,10 +44,10 @@ def measure(data: Array) -> Statistics:
     sizes = np.sort(abs(rough), axis=None)
     # The smallest four fifths of unit Gaussian noise have this mean size.
     noise = sizes[: -(-4 * sizes.size // 5)].mean() / 0.5587 if rough is not data else 0
-    slope = np.hypot(*_slopes(data, 1.5))
+    slope = np.hypot(*_slopes(data, 4))
     # In a mostly empty picture, the percentile would miss the edges.
-    strong = max(1.8 * np.percentile(slope, 85), slope.max() / 6)
-    return Statistics(float(noise), float(strong / 0.065) if strong > 1e-7 else 1.0)
+    strong = max(np.percentile(slope, 97), slope.max() / 6)
+    return Statistics(float(noise), float(strong / 0.04) if strong > 1e-7 else 1.0)
 
 
 def informative_parts(items: Sequence[Array], kernel_side: int, white: float) -> Array:
