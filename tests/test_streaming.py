@@ -43,7 +43,7 @@ def test_a_stream_comes_close_to_the_full_fit_in_fixed_memory(model, X):
     whole, sizes = clone(model).fit(X), []
     for batch in batches(X) * 3:
         sizes.append(len(pickle.dumps(model.partial_fit(batch))))
-    assert model.score(X) > 1.06 * whole.score(X)
+    assert model.score(X) > 1.1 * whole.score(X)
     assert model.n_samples_seen_ == 3 * X.shape[0]
     assert max(sizes) < 1.1 * min(sizes)
     limit = getattr(model, "n_nonzero_H", None)

@@ -393,6 +393,8 @@ default="frobenius"
         k = shape[1] if self.n_components is None else self.n_components
         if warm and H is None:
             W, H = None, self.components_
+            if Objective.of(self).beta != 2:  # Multiplicative steps cannot leave zero.
+                H = H + 1e-9 * H.max(axis=0)
             if k not in ("auto", len(H)):
                 raise ValueError(
                     f"The fit so far has {len(H)} components, but n_components={k}. To "

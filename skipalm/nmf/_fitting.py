@@ -110,13 +110,16 @@ class Fitting:
 
     def run(self, W: Array, H: Array) -> Result:
         """Fit from one start, and revive dead components while that pays."""
+        # Multiplicative steps keep the zeros of the start, and only those.
+        free = (W > 0, H > 0) if self.objective.beta != 2 else (False, False)
         result = self._run(W, H, self.settings.max_iter)
         while not self.classic and result.run.converged:
             left = self.settings.max_iter - result.run.n_iter
             revived = self._revived(result) if left else None
             if revived is None:
                 break
-            again = self._run(*revived, left)
+            W, H = (x + 1e-9 * x.max() * f for x, f in zip(revived, free, strict=True))
+            again = self._run(W, self.penalties[1].pinned(H), left)
             gain = result.run.history.objective[-1] - again.run.history.objective[-1]
             floor = (
                 1e-12 * self.terms.flat_losses().sum() * self.data.unit**self.terms.beta
@@ -144,4 +147,4 @@ class Fitting:
         H[dead] = lacking / np.where(roots > 0, roots, 1)
         H[dead] += 1e-3 * H[dead].mean(axis=1, keepdims=True)
         W[dead] = 1e-2 * roots
-        return W, self.penalties[1].pinned(H)
+        return W, H
