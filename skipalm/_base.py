@@ -117,7 +117,10 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        state = {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        if "history_" in state:  # A Bunch would be saved under a private path.
+            state["history_"] = dict(state["history_"])
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -127,4 +130,6 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
                 f"This {type(self).__name__} was saved in format {version}, but this "
                 f"skipalm reads formats up to {FORMAT_VERSION}. Upgrade skipalm."
             )
+        if "history_" in state:
+            state["history_"] = Bunch(**state["history_"])
         super().__setstate__(state)

@@ -61,7 +61,7 @@ history_ : Bunch
     and ``inertia``, the alpha of the block that steps first.
 n_features_in_ : int
     The number of features seen in ``fit``.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had names that are all strings.""",
 }
 

@@ -1,0 +1,126 @@
+"""What later versions must still do: load saved models, and accept the same calls.
+
+Run this file to record a new format version, or newly added names. It never rewrites
+an existing pickle.
+"""
+
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import skipalm
+from skipalm._base import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+SIGNATURES = HERE / "signatures.json"
+
+
+def describe(parameter):
+    required = parameter.default is parameter.empty
+    default = "required" if required else repr(parameter.default)
+    return f"{parameter.name} {parameter.kind.name} {default}"
+
+
+def signatures():
+    """Map each public callable to its parameters' names, kinds and defaults."""
+    found = {}
+    for module in (
+        skipalm,
+        skipalm.engine,
+        skipalm.metrics,
+        skipalm.plot,
+        skipalm.prox,
+    ):
+        for name in module.__all__:
+            item = getattr(module, name)
+            members = {"": item} if callable(item) else {}
+            if inspect.isclass(item):
+                for base in item.__mro__[::-1]:
+                    if base.__module__.startswith("skipalm"):
+                        public = (
+                            m for m in vars(base) if m == "__call__" or m[0] != "_"
+                        )
+                        members |= {f".{m}": getattr(item, m) for m in public}
+            for suffix, member in members.items():
+                if callable(member) and not suffix.endswith("_request"):
+                    parameters = inspect.signature(member).parameters.values()
+                    found[f"{module.__name__}.{name}{suffix}"] = [
+                        describe(p) for p in parameters
+                    ]
+    return found
+
+
+def test_recorded_calls_still_work():
+    now = signatures()
+    for name, recorded in json.loads(SIGNATURES.read_text()).items():
+        positional = [p for p in recorded if " POSITIONAL" in p]
+        assert now[name][: len(positional)] == positional, name
+        assert set(recorded) <= set(now[name]), name
+        assert not any(
+            p.endswith(" required") for p in set(now[name]) - set(recorded)
+        ), name
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("pickles/*.pickle")), ids=lambda p: p.stem
+)
+def test_saved_models_transform_the_same(path):
+    model, X, expected = pickle.loads(path.read_bytes())
+    assert_allclose(model.transform(X), expected, atol=1e-3 * abs(expected).max())
+    assert model.get_params().keys() == type(model)().get_params().keys()
+    assert b"skipalm." not in path.read_bytes()
+    assert b"sklearn." not in path.read_bytes()
+    assert len(model.history_.objective) == model.n_iter_
+    if hasattr(model, "partial_fit"):
+        assert model.partial_fit(X).score(X) < 0
+
+
+def test_the_current_format_is_recorded():
+    assert list(HERE.glob(f"pickles/{FORMAT_VERSION}-*.pickle"))
+
+
+@pytest.mark.parametrize(
+    "name", ["SparseNMF", "BlindDeconvolver", "ConvolutionalDictionaryLearning"]
+)
+def test_a_newer_format_is_refused(name):
+    model = getattr(skipalm, name)()
+    state = {**model.__getstate__(), "_format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match=r"saved in format.*Upgrade skipalm"):
+        model.__setstate__(state)
+
+
+def record():
+    rng = np.random.default_rng(0)
+    rows, images = rng.random((8, 6)), np.kron(rng.random((2, 3, 4)), np.ones((3, 3)))
+    learner = skipalm.ConvolutionalDictionaryLearning
+    known = skipalm.BlindDeconvolver(
+        kernel_init=np.eye(3), max_iter=0, data_weight=1e3, tol=1e-7
+    )
+    models = {
+        "nmf": (skipalm.SparseNMF(2, n_nonzero_H=4, random_state=0).fit(rows), rows),
+        "nmf-kl-stream": (
+            skipalm.SparseNMF(2, beta_loss=1, random_state=0).partial_fit(rows),
+            rows,
+        ),
+        "full": (learner(3, alpha=0.1, random_state=0).partial_fit(rows), rows),
+        "sliding": (
+            learner(3, kernel_size=3, tol=1e-7, random_state=0).fit(images),
+            images,
+        ),
+        "blind": (known.fit(images), images),
+    }
+    for name, (model, X) in models.items():
+        path = HERE / "pickles" / f"{FORMAT_VERSION}-{name}.pickle"
+        if not path.exists():
+            path.write_bytes(pickle.dumps((model, X, model.transform(X)), protocol=4))
+    SIGNATURES.write_text(json.dumps(signatures(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    record()
