@@ -1,0 +1,24 @@
+"""
+Deblurring a photograph
+=======================
+
+A portrait is shaken along a curve, with noise. ``deblur`` is told only an upper
+bound on the size of the blur.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.ndimage import convolve
+from skimage.data import astronaut
+
+from skipalm import deblur, plot
+
+t = np.linspace(0, 1, 500)
+shake = np.histogram2d(np.sin(5 * t), t**1.5, bins=17)[0] / 500
+blurred = convolve(astronaut() / 255, shake[..., None])[:300, 80:380]
+blurred += 0.005 * np.random.default_rng(0).normal(size=blurred.shape)
+
+sharp, kernel = deblur(blurred, kernel_size=25)
+plot.before_after(blurred, sharp, kernel)
+
+plt.show()
