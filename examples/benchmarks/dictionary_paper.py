@@ -35,8 +35,6 @@ def inertia(folder: Path) -> None:
             model = paper_model(solver="classic", inertia=value, tol=0, max_iter=200)
             ours = model.fit(image).error_
             yield [str(value), f"{ours[99]:.2f} / {early}", f"{ours[199]:.2f} / {late}"]
-        ours = paper_model(tol=0, max_iter=200).fit(image).error_
-        yield ["default solver", f"{ours[99]:.2f}", f"{ours[199]:.2f}"]
 
     table(["inertia", "100: ours / paper", "200: ours / paper"], rows())
 

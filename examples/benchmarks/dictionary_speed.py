@@ -1,7 +1,7 @@
 """ConvolutionalDictionaryLearning against SPORCO, alphacsc, SPAMS and scikit-learn.
 
-Every objective is computed from the atoms and codes that a fit returns, or is the
-peer's own report of the same formula. The target is 1.0001 times the peer's last.
+Each side reports the same objective; that of SPAMS is computed from its atoms. The
+target is 1.0001 times the peer's last.
 """
 
 from collections.abc import Iterator

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count, islice
+from math import isfinite
 from time import perf_counter
 
 import numpy as np
@@ -100,15 +101,21 @@ def solve(
     with np.errstate(over="ignore", invalid="ignore"):
         steps = islice(iterate(problem, settings), settings.max_iter)
         for k, objective in enumerate(steps, 1):
-            value = float(np.sum(objective))
+            # NumPy's reductions would cost a small problem more than its step does.
+            batch = isinstance(objective, np.ndarray)
+            value = float(objective.sum() if batch else objective)
             if k == 1:
                 ceiling = 1e6 * max(abs(value), np.sum(problem.scale)) or np.inf
-            if not (np.isfinite(value) and value <= ceiling):
+            if not (isfinite(value) and value <= ceiling):
                 raise _divergence(settings)
-            inertia = float(np.mean(problem.blocks[0].alpha))
+            alpha = problem.blocks[0].alpha
+            inertia = float(np.mean(alpha) if batch else alpha)
             rows.append([value * problem.unit, perf_counter() - start, inertia])
             recent.append(objective)
-            progress = reduce(np.maximum, recent) - reduce(np.minimum, recent)
+            if batch:
+                progress = reduce(np.maximum, recent) - reduce(np.minimum, recent)
+            else:
+                progress = max(recent) - min(recent)
             size = np.maximum(abs(objective), tol * problem.scale)
             if len(recent) == recent.maxlen and tol > 0:
                 stalled = stalled | (progress <= np.maximum(tol * size, problem.noise))
@@ -120,7 +127,7 @@ def solve(
             if more and problem.revise(k, judged, stalled):
                 recent.clear()
                 stalled, comparable = np.False_, k
-            elif converged := bool(np.all(stalled)) or problem.finished:
+            elif converged := bool(stalled.all()) or problem.finished:
                 break
         _check_descent([row[0] for row in rows[comparable:]], problem, settings)
         if (final := problem.finish()) is not None and rows:

@@ -43,7 +43,7 @@ class BaseBlock:
 
     def extrapolated(self, inertia: PerSample) -> Array:
         """Return ``x + inertia * (x - previous)``."""
-        if self.previous is self.x or not np.any(inertia):
+        if self.previous is self.x or inertia == 0:
             return self.x
         point = self.x - self.previous
         point *= inertia

@@ -31,11 +31,13 @@ class _Encoding(Problem):
             self.codes += totals / (H.sum() or 1)
         self.values = self.scale = terms.losses(H, self.codes)
         if start is not None and not squared:  # Sweeps are quick enough from zero.
-            self.codes = start * self.codes.any(axis=0) + 1e-6 * self.codes
+            warm = start * self.codes.any(axis=0) + 1e-6 * self.codes
+            # A fit that never needed float64 does not need it for this either.
+            self.codes, self.H = warm.astype(start.dtype), H.astype(start.dtype)
         make = ImputingFactor if squared else MultiplicativeFactor
         self.block = make(self.codes.copy(), penalty, terms)
         self.blocks, self.noise = [self.block], 1e-15 * self.scale
-        self.block.other = _Still(H, penalty, terms.data)  # type: ignore[assignment]
+        self.block.other = _Still(self.H, penalty, terms.data)  # type: ignore[assignment]
         self.live = self.block.live = np.ones(n, bool)
 
     def objective(self) -> Array:
@@ -71,5 +73,6 @@ def encode_entrywise(
     problem = _Encoding(terms, H, penalty, start)
     tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) / (100 if terms.beta == 2 else 1)
     run = solve(problem, replace(settings, tol=tol))
-    codes = problem.codes if terms.beta == 2 else snapped(problem.codes)
+    codes = problem.codes.astype(np.float64, copy=False)
+    codes = codes if terms.beta == 2 else snapped(codes)
     return codes, float(terms.losses(H, codes).sum()), run
