@@ -72,6 +72,8 @@ def encode_entrywise(
     H = np.ascontiguousarray(H, np.float64)
     problem = _Encoding(terms, H, penalty, start)
     tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) / (100 if terms.beta == 2 else 1)
+    if problem.codes.dtype == np.float32:  # A large fit ends near its own tolerance.
+        tol = np.clip(settings.tol / 5, 1e-6, 2e-5)
     run = solve(problem, replace(settings, tol=tol))
     codes = problem.codes.astype(np.float64, copy=False)
     codes = codes if terms.beta == 2 else snapped(codes)
