@@ -55,7 +55,7 @@ def _resample(array: Array, zoom: float, shape: list[int], mode: str) -> Array:
     """Magnify the last two axes about their middle."""
     offset = (np.array(array.shape) - 1 - (np.array(shape) - 1) / zoom) / 2
     return ndimage.affine_transform(
-        array, [1 / zoom] * 2, offset, shape, order=1, mode=mode
+        array, np.eye(2) / zoom, offset, shape, order=1, mode=mode
     )
 
 

@@ -95,8 +95,10 @@ def test_sparse_forms_give_the_dense_result_or_are_refused(model, form):
     if isinstance(model, SparseNMF):
         assert_allclose(model.fit_transform(given), model.fit_transform(X), atol=1e-7)
     else:
-        with pytest.raises(TypeError, match="dense data is required"):
-            model.fit(given)
+        try:  # Some versions of scikit-learn make a sparse dataframe dense.
+            assert_allclose(model.fit_transform(given), model.fit_transform(X))
+        except TypeError as error:
+            assert "dense data is required" in str(error)
     if form.startswith("untidy"):
         assert_array_equal(given.data, SPARSE[form]().data)
 

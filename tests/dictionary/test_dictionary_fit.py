@@ -124,7 +124,8 @@ def test_a_table_reaches_scikit_learns_objective(positive):
     lasso = sparse_encode(
         TABLE, ours.components_, alpha=0.3, algorithm="lasso_cd", positive=positive
     )
-    assert_allclose(codes, lasso, atol=1e-3)
+    error = np.sum((TABLE - lasso @ ours.components_) ** 2) / 2
+    assert reached <= (error + 0.3 * abs(lasso).sum()) * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "omp", "lars", "threshold"])

@@ -7,6 +7,7 @@ import skipalm
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*components add nothing")
 EXCEPTIONS = {
+    "test_NMF_inverse_transform_Xt_deprecation": "the deprecated argument Xt, in 1.6",
     "test_parameter_checking": "an error turned into a success: 'cd' takes any loss",
     "test_nmf_custom_init_dtype_error": "an error turned into a success: mixed dtypes",
     "test_feature_names_out": "the class name, which is the prefix of the names",
