@@ -27,10 +27,10 @@ def test_a_real_progress_bar_completes(model, capsys):
 
 @each_estimator
 def test_a_callback_can_stop_the_fit_and_is_torn_down(model):
-    pytest.importorskip("sklearn.callback")
+    callback = pytest.importorskip("sklearn.callback")
     events = []
 
-    class StopAtThree:
+    class StopAtThree(callback.FitCallback):
         def setup(self, estimator, context):
             events.append("setup")
 
