@@ -130,8 +130,7 @@ def solve(
             elif converged := bool(stalled.all()) or problem.finished:
                 break
         _check_descent([row[0] for row in rows[comparable:]], problem, settings)
-        if (final := problem.finish()) is not None and rows:
-            rows[-1][:2] = final * problem.unit, perf_counter() - start
+        problem.finish()
     columns = np.reshape(rows, (-1, 3)).T.copy()
     history = Bunch(objective=columns[0], time=columns[1], inertia=columns[2])
     change = float(np.sum(progress)) / (float(np.sum(size)) or 1.0)

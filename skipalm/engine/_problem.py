@@ -113,6 +113,5 @@ class Problem:
         """
         return False
 
-    def finish(self) -> float | None:
-        """Complete the solution, and return its objective if that changed it."""
-        return None
+    def finish(self) -> None:
+        """Complete the solution, after the last iteration."""
