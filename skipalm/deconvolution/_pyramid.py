@@ -39,10 +39,8 @@ def plan(
     )
     rounds = []
     for depth in np.linspace(0, 1, n_coarser + 1)[::-1]:
-        scale, weight = (
-            (_COARSEST / side) ** depth,
-            _WEIGHTS[1] * np.divide(*_WEIGHTS) ** depth,
-        )
+        scale = (_COARSEST / side) ** depth
+        weight = _WEIGHTS[1] * np.divide(*_WEIGHTS) ** depth
         rounds += [
             Round(scale, 1 / (1 / weight + (noise * scale) ** 2), False)
         ] * _ROUNDS

@@ -106,10 +106,8 @@ class ClassicSliding(Problem):
         self, scene: Scene, atoms: Array, codes: tuple[Support, Array]
     ) -> None:
         self.scene = scene
-        scene.atoms, scene.codes = (
-            Atoms(scene, atoms),
-            CodeMaps(scene, len(atoms), *codes),
-        )
+        scene.atoms = Atoms(scene, atoms)
+        scene.codes = CodeMaps(scene, len(atoms), *codes)
         self.blocks = [scene.atoms, scene.codes]
         self.scale = inner(scene.target, scene.target) / 2
 

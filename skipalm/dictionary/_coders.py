@@ -121,10 +121,8 @@ class SlidingCoder:
     def problem(
         self, atoms: Array, codes: Any, model: Model, classic: bool, rng: Any
     ) -> Problem:
-        space, atoms = (
-            self.workspace(len(atoms), codes, model),
-            atoms.astype(self.target.dtype),
-        )
+        space = self.workspace(len(atoms), codes, model)
+        atoms = atoms.astype(self.target.dtype)
         problem: Problem
         if classic:
             scene = Scene(self.canvas, self.target, space.model)
@@ -143,11 +141,9 @@ class SlidingCoder:
         if isinstance(problem, ClassicSliding):
             atoms, (support, x) = problem.scene.atoms.x, problem.scene.codes.entries()
         else:
-            atoms, support, x = (
-                problem.components.x,
-                problem.space.support,
-                problem.space.x,
-            )
+            atoms = problem.components.x
+            support = problem.space.support
+            x = problem.space.x
         return atoms.copy(), self.codes_of(support, x, len(atoms))
 
     def encode(

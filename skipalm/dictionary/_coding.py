@@ -73,10 +73,8 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         maps = self._codes(samples).astype(samples.dtype).toarray()
         if self._full:
             return maps
-        maps, shapes = (
-            maps.reshape(len(samples), k, -1),
-            samples.shapes[:, -samples.ndim :],
-        )
+        maps = maps.reshape(len(samples), k, -1)
+        shapes = samples.shapes[:, -samples.ndim :]
         if samples.form != "list":
             return maps.reshape(len(samples), k, *shapes[0])
         return [

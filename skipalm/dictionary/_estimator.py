@@ -302,17 +302,13 @@ class ConvolutionalDictionaryLearning(SparseCoding):
         with self._fitting(0):
             rng = check_random_state(self.random_state)
             if self.__sklearn_is_fitted__():
-                samples, blank, n_seen = (
-                    self._read(X),
-                    self._dictionary(),
-                    self.n_samples_seen_,
-                )
+                samples = self._read(X)
+                blank = self._dictionary()
+                n_seen = self.n_samples_seen_
                 rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
-                coder, atoms, past = (
-                    self._coder(samples, blank),
-                    blank.learned,
-                    self._past,
-                )
+                coder = self._coder(samples, blank)
+                atoms = blank.learned
+                past = self._past
                 alpha = self.alpha_ if self.alpha == "auto" else float(self.alpha)
                 model = Model(
                     alpha,
@@ -330,11 +326,9 @@ class ConvolutionalDictionaryLearning(SparseCoding):
             how = settings, past, n_seen / len(samples), fade, rng
             atoms, past, objective = learn_batch(coder, atoms, model, *how)
             self._adopt(samples, blank, atoms)
-            self._past, self.alpha_, self.error_ = (
-                past,
-                model.alpha,
-                np.array([objective]),
-            )
+            self._past = past
+            self.alpha_ = model.alpha
+            self.error_ = np.array([objective])
             self._record_batch(objective, perf_counter() - began, n_seen + len(samples))
         return self
 
@@ -403,10 +397,8 @@ class ConvolutionalDictionaryLearning(SparseCoding):
     ) -> tuple[Array, Any, Model]:
         """Return the first atoms and codes, and the model with its alpha."""
         atoms, codes = _setup.start(self, samples, blank, coder, model, rng)
-        self.alpha_max_, self._zero_mean = (
-            coder.alpha_max(atoms, model),
-            model.zero_mean,
-        )
+        self.alpha_max_ = coder.alpha_max(atoms, model)
+        self._zero_mean = model.zero_mean
         automatic = 1.0 if blank.full else self.alpha_max_ / 10
         self.alpha_ = automatic if self.alpha == "auto" else float(self.alpha)
         return atoms, codes, replace(model, alpha=self.alpha_)

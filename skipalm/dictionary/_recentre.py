@@ -52,9 +52,7 @@ def recentre(
         loss = 1.5 * np.square(rolled[edge]).sum(axis=(1, 2)) + lost / usage / 4
         gain = np.square(entering).sum(axis=(1, 2)) - loss
         rolled[edge], better = entering, gain > most
-        atoms[better], shifts[better] = (
-            rolled[better],
-            sign * np.eye(2, dtype=int)[axis - 2],
-        )
+        atoms[better] = rolled[better]
+        shifts[better] = sign * np.eye(2, dtype=int)[axis - 2]
         most = np.maximum(most, gain)
     return shifts

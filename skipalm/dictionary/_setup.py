@@ -34,11 +34,9 @@ def from_public(components: Array, atom_shape: tuple[int, ...]) -> Array:
 
 def blank_dictionary(estimator: Any, samples: Samples) -> tuple[Dictionary, Model]:
     """Resolve the parameters. The learned atoms are still zero, and alpha too."""
-    size, sigma, images = (
-        estimator.kernel_size,
-        estimator.lowpass_sigma,
-        samples.ndim == 2,
-    )
+    size = estimator.kernel_size
+    sigma = estimator.lowpass_sigma
+    images = samples.ndim == 2
     is_table = not images and samples.common_shape and samples.channel_axis is None
     full = size == "full" or (size == "auto" and bool(is_table))
     if full and samples.common_shape is None:

@@ -102,10 +102,8 @@ class TableProblem(TunedProblem):
         atoms, prox = self.components, self.components.prox
         if k % 5 == 0 or stalled:
             source = strongest(self.codes.residuals, prox.atom_shape)
-            shaped, unused = (
-                atoms.x.reshape(-1, *prox.atom_shape),
-                np.diag(atoms.G) == 0,
-            )
+            shaped = atoms.x.reshape(-1, *prox.atom_shape)
+            unused = np.diag(atoms.G) == 0
             fresh = replace_unused(shaped, unused, source, prox.model, self.rng)
             atoms.previous[fresh], self.codes.previous[fresh] = atoms.x[fresh], 0
             if fresh.size and stalled:

@@ -72,10 +72,8 @@ class Workspace:
         residual = self.residual_of(atoms, x)
         energies = np.square(atoms).sum(axis=(1, 2, 3), dtype=np.float64)
         state = residual, canvas.grid, canvas.padded(atoms), energies
-        codes, how = (
-            (support.position, support.atom, x),
-            (tau, model.alpha, model.floor),
-        )
+        codes = support.position, support.atom, x
+        how = tau, model.alpha, model.floor
         for _ in range(_SWEEPS):
             canvas.over_strips(
                 support, partial(_kernels.descend, *state, *codes, lead, how)

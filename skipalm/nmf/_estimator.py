@@ -271,11 +271,9 @@ default="frobenius"
         SparseNMF
             The fitted estimator.
         """
-        settings, objective, began = (
-            self._settings(),
-            Objective.of(self),
-            perf_counter(),
-        )
+        settings = self._settings()
+        objective = Objective.of(self)
+        began = perf_counter()
         self._refuse("partial_fit", n_init=self.n_init > 1)
         warm = self.__sklearn_is_fitted__() and bool(self.components_.any())
         with self._fitting(0):
@@ -287,10 +285,8 @@ default="frobenius"
             if warm and self._past_beta != objective.beta:
                 past = None
             if H is None:
-                rng, brief = (
-                    check_random_state(self.random_state),
-                    replace(settings, max_iter=5),
-                )
+                rng = check_random_state(self.random_state)
+                brief = replace(settings, max_iter=5)
                 fitting = Fitting(
                     data, objective, brief, k, fixed, False, False, rng, None
                 )

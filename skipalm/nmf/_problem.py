@@ -21,10 +21,8 @@ class NMFProblem(TunedProblem):
     ) -> None:
         super().__init__(data, codes, components)
         if isinstance(codes, MultiplicativeFactor):
-            self.unit, share = (
-                data.unit**codes.terms.beta,
-                self.noise / (self.scale or 1),
-            )
+            self.unit = data.unit**codes.terms.beta
+            share = self.noise / (self.scale or 1)
             self.scale = codes.terms.flat_losses().sum()
             self.noise = share * self.scale
         self._limit = components.prox.limit

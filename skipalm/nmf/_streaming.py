@@ -59,11 +59,9 @@ def learn_batch(
     count = float(n_new)
     if past is not None:
         fade = forgetting(n_seen, n_new, forget_factor)
-        count, bend, pull = (
-            count + fade * past[0],
-            bend + fade * past[1],
-            pull + fade * past[2],
-        )
+        count = count + fade * past[0]
+        bend = bend + fade * past[1]
+        pull = pull + fade * past[2]
     on_H = penalty(count)
     if beta == 2:
         block = SweptFactor(H.astype(dtype), on_H, data)

@@ -69,10 +69,8 @@ def untidy(dtype):
     matrix = sparse.csr_array(
         (halves.ravel(), np.tile(np.arange(m)[::-1], 2 * n), 2 * m * np.arange(n + 1))
     )
-    matrix.indices, matrix.indptr = (
-        matrix.indices.astype("i8"),
-        matrix.indptr.astype("i8"),
-    )
+    matrix.indices = matrix.indices.astype("i8")
+    matrix.indptr = matrix.indptr.astype("i8")
     return matrix
 
 
@@ -154,10 +152,8 @@ def test_numpy_scalars_serve_as_parameters(model, integer):
     ids=repr,
 )
 def test_tiny_tables_are_fitted_closely(model, shape):
-    small, model = (
-        X[: shape[0], : shape[1]] + 1,
-        clone(model).set_params(random_state=0),
-    )
+    small = X[: shape[0], : shape[1]] + 1
+    model = clone(model).set_params(random_state=0)
     assert_allclose(
         model.inverse_transform(model.fit_transform(small)), small, rtol=0.02
     )
@@ -168,10 +164,8 @@ def test_tiny_tables_are_fitted_closely(model, shape):
 @pytest.mark.parametrize("copies", [1, 200])
 def test_float32_near_its_limits(model, scale, copies):
     def relative_error(scale):
-        scaled, fitted = (
-            (np.tile(X, (copies, 1)) * scale).astype(np.float32),
-            clone(model),
-        )
+        scaled = (np.tile(X, (copies, 1)) * scale).astype(np.float32)
+        fitted = clone(model)
         if "alpha" in model.get_params():
             fitted.set_params(alpha=5 * scale)
         drawn = fitted.inverse_transform(fitted.fit(scaled).transform(scaled[:12]))

@@ -77,11 +77,9 @@ def test_objective_and_constraints_with_a_low_pass(solver, lipschitz):
 
 def test_classic_solver_matches_the_boxed_algorithm():
     rng = np.random.default_rng(0)
-    x, D, V = (
-        rng.normal(size=(1, 16)),
-        rng.normal(size=(2, 5)) / 4,
-        rng.normal(size=(2, 16)),
-    )
+    x = rng.normal(size=(1, 16))
+    D = rng.normal(size=(2, 5)) / 4
+    V = rng.normal(size=(2, 16))
     options = {"dict_init": D, "code_init": V.reshape(1, -1), "alpha": 0.3, "tol": 0}
     model = Learner(kernel_size=5, solver="classic", boundary="circular", **options)
     model.set_params(inertia=0.4, gradient_inertia=0.2, lipschitz="exact", max_iter=12)
