@@ -1,9 +1,12 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
 from . import engine, metrics, plot, prox
-from .deconvolution import BlindDeconvolver, deblur
-from .dictionary import ConvolutionalDictionaryLearning
-from .nmf import SparseNMF, non_negative_factorization, select_rank
+from .deconvolution._deblur import deblur
+from .deconvolution._estimator import BlindDeconvolver
+from .dictionary._estimator import ConvolutionalDictionaryLearning
+from .nmf._estimator import SparseNMF
+from .nmf._function import non_negative_factorization
+from .nmf._rank import select_rank
 
 __version__ = "0.1.0"
 __all__ = [

@@ -102,6 +102,13 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
             )
         return self._read(np.broadcast_to(0.0, (1, *X.shape[1:])))
 
+    def _transform_chunks(
+        self, X: Any, shape: tuple[int, ...], csr: bool = False
+    ) -> Any:
+        from ._dask.shards import lazy_transform
+
+        return lazy_transform(self, X, shape, csr)
+
     def _score_chunks(self, X: Any) -> float:
         from ._dask.shards import mean_score
 

@@ -82,7 +82,7 @@ class _RemoteWorkspace:
         return partial(self.shards.update, _on_workspace, method, reads=False)
 
     def pieces(self, count: int, seed: int) -> list[Array]:
-        return self.__getattr__("pieces")(-(-count // len(self.shards.chunks)), seed)
+        return self.__getattr__("pieces")(self.shards.share(count), seed)
 
 
 class ChunkedCoder:
@@ -106,7 +106,7 @@ class ChunkedCoder:
 
     def pieces(self) -> Source:
         def draw(count: int, rng: np.random.RandomState) -> Array:
-            share = -(-count // len(self.shards.chunks))
+            share = self.shards.share(count)
             return np.array(
                 self.shards.ask(_pieces, self.make, share, rng.randint(2**31))
             )

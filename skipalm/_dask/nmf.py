@@ -1,5 +1,6 @@
 """SparseNMF on a Dask array."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ from .._dense import gram, product
 from .._factor.data import Data
 from .._factor.tuned import SweptFactor
 from .._typing import Array
-from ..engine._driver import Callback, Run, solve
+from ..engine._driver import solve
 from ..engine._settings import Settings
 from ..nmf import _start
-from ..nmf._objective import Objective
+from ..nmf._fitting import Fitting, Result
 from ..nmf._problem import NMFProblem
 from .table import ChunkedData, RemoteCodes
 
@@ -44,32 +45,35 @@ def _first_components(data: ChunkedData, k: int, init: str | None, rng: Any) -> 
     return V
 
 
-def fit(
-    model: Any,
-    data: ChunkedData,
-    settings: Settings,
-    H: Array | None,
-    fixed: Array | None,
-    k: int,
-    rng: Any,
-    progress: Callback,
-) -> tuple[Array, Run]:
-    """Return the best scaled components of all starts, and their run."""
-    objective = Objective.of(model)
-    on_W, on_H = objective.penalties(data.shape, data.unit, k, fixed)
-    shuffler, results = rng if model.shuffle else None, []
-    for i in range(model.n_init if H is None else 1):
-        if H is not None:
-            start = on_H.pinned(H / np.float64(data.unit**0.5))
-        else:
-            start = _first_components(data, k, "random" if i else model.init, rng)
-            if on_H.fixed is not None:
-                start = _start.with_known_rows(np.empty((k, 0)), start, on_H.fixed)[1]
-        start = start.astype(data.rough_dtype(k, start))
-        codes = RemoteCodes(start, on_W, data, shuffler, 20)
-        components = SweptFactor(start, on_H, data, shuffler)
-        run = solve(
-            NMFProblem(data, codes, components, settings.max_iter), settings, progress
-        )
-        results.append((components.x, run))
-    return min(results, key=lambda result: result[1].history.objective[-1])
+class ChunkedFitting(Fitting):
+    """A fit whose codes stay on the workers. Those seen here are only their sums."""
+
+    data: ChunkedData
+
+    def __post_init__(self) -> None:
+        self.penalties = self._penalties()
+
+    def starts(self, init: str | None, n_init: int) -> Iterator[tuple[Array, Array]]:
+        W, known = np.empty((self.k, 0)), self.penalties[1].fixed
+        for i in range(n_init):
+            H = _first_components(self.data, self.k, "random" if i else init, self.rng)
+            yield (W, H) if known is None else _start.with_known_rows(W, H, known)
+
+    def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
+        return super().given_start(np.empty((0, self.k)), H)
+
+    def run(self, W: Array, H: Array) -> Result:
+        data, settings, (on_W, on_H) = self.data, self.settings, self.penalties
+        H = H.astype(data.rough_dtype(self.k, H))
+        codes = RemoteCodes(H, on_W, data, self.shuffler, 20)
+        components = SweptFactor(H, on_H, data, self.shuffler)
+        problem = NMFProblem(data, codes, components, settings.max_iter)
+        run = solve(problem, settings, self.progress)
+        return Result(W, components.x, components.loss(), run)
+
+    def settle(self, result: Result, H: Array, settings: Settings) -> Result:
+        on_W, on_H = self.penalties
+        loss, penalty, sums = self.data.encode(H, on_W, settings)
+        value = (loss + penalty + on_H.value(H)) * self.data.unit**2
+        result.run.history.objective[-1] = value
+        return Result(sums[:, None], H, loss, result.run)

@@ -55,6 +55,10 @@ class Shards:
         self.states: list[Any] = [None] * len(self.chunks)
         self.shape, self.dtype = X.shape, X.dtype
 
+    def share(self, count: int) -> int:
+        """Return how many each chunk must give, to make at least ``count``."""
+        return -(-count // len(self.chunks))
+
     def _map(self, function: Callable[..., Any], args: Any, reads: bool) -> list[Any]:
         shared = dask.delayed(_Opaque(args), traverse=False)
         return [

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from .._dense import gram, product
-from .._factor.data import Data, unit_for
+from .._dense import gram
+from .._factor.data import INPUT_RULES, Data, unit_for
 from .._factor.encode import encode
 from .._factor.penalty import Penalty
 from .._factor.tuned import SweptFactor
@@ -17,36 +17,37 @@ from ..engine._steps import StepRule
 from .shards import Shards
 
 
-def _data(chunk: Any, signed: bool, unit: float | None) -> Data:
-    chunk = chunk if chunk.ndim == 2 else chunk.reshape(len(chunk), -1)
-    rules: dict[str, Any] = {
-        "dtype": [np.float64, np.float32],
-        "ensure_all_finite": False,
-    }
-    data = Data(check_array(chunk, ("csr", "csc"), **rules), False, signed, True, unit)
+def _matrix(chunk: Any) -> Any:
+    rows = chunk if chunk.ndim == 2 else chunk.reshape(len(chunk), -1)
+    return check_array(rows, **INPUT_RULES)
+
+
+def _summary(chunk: Any, _: None, signed: bool) -> tuple[Any, ...]:
+    data = Data(_matrix(chunk), signed=signed, missing=True)
     if data.n_missing:
         raise ValueError(
             "Input X contains NaN, which a Dask fit cannot serve. Use partial_fit."
         )
-    return data
-
-
-def _summary(chunk: Any, _: None, signed: bool) -> tuple[Any, ...]:
-    data = _data(chunk, signed, None)
     return data.mean * data.n_observed, data.squared_norm, data.n_nonzero, [data.peak]
 
 
-def _with_data(
-    chunk: Any, state: Any, signed: bool, unit: float, function: Any, *args: Any
-) -> Any:
-    return function(_data(chunk, signed, unit), state, *args)
+class _Chunk(Data):
+    """A chunk that has been checked once, and is not scanned again in each step."""
+
+    def __init__(self, chunk: Any, unit: float) -> None:
+        self._hold(_matrix(chunk))
+        self.unit, self.n_nonzero, self.n_missing = unit, self.X.size, 0
+
+
+def _with_data(chunk: Any, state: Any, unit: float, function: Any, *args: Any) -> Any:
+    return function(_Chunk(chunk, unit), state, *args)
 
 
 class ChunkedData(Data):
     """The statistics of the whole table, and a way to reach its chunks."""
 
     def __init__(self, shards: Shards, signed: bool) -> None:
-        self.shards, self.signed = shards, signed
+        self.shards = shards
         self.shape = shards.shape[0], int(np.prod(shards.shape[1:]))
         total, squares, self.n_nonzero, peaks = shards.ask(_summary, signed)
         self.peak, self.n_missing = max(peaks), 0
@@ -56,35 +57,26 @@ class ChunkedData(Data):
 
     def ask(self, function: Any, *args: Any) -> Any:
         """Return the sum of ``function(data, state, *args)`` over the chunks."""
-        return self.shards.ask(_with_data, self.signed, self.unit, function, *args)
+        return self.shards.ask(_with_data, self.unit, function, *args)
 
     def update(self, function: Any, *args: Any) -> Any:
-        return self.shards.update(_with_data, self.signed, self.unit, function, *args)
+        return self.shards.update(_with_data, self.unit, function, *args)
 
     def encode(
         self, H: Array, penalty: Penalty, settings: Settings
     ) -> tuple[float, float, Array]:
         """Return the loss and the penalty of the best codes, and their summed sizes."""
-        return self.ask(_encode, H, penalty, settings)
-
-    def draw(
-        self, count: int, rng: np.random.RandomState, atoms: Array | None = None
-    ) -> Array:
-        share = -(-count // len(self.shards.chunks))
-        return np.array(self.ask(_draw, share, rng.randint(2**31), atoms))
+        change, value, sums = self.ask(_encode, H, penalty, settings)
+        return self.loss(change), value, sums
 
 
 def _encode(data: Data, _: Any, H: Array, penalty: Penalty, settings: Settings) -> Any:
-    codes, loss, _ = encode(data, H, penalty, settings.max_iter, settings.tol)
-    return loss, penalty.value(codes), abs(codes).sum(axis=1)
+    codes, change, _ = encode(data, H, penalty, settings.max_iter, settings.tol)
+    return change, penalty.value(codes), abs(codes).sum(axis=1)
 
 
-def _draw(
-    data: Data, state: Any, count: int, seed: int, atoms: Array | None
-) -> list[Array]:
-    chosen = np.random.RandomState(seed).randint(data.shape[0], size=count)
-    rows = data.rows(chosen)
-    return list(rows if atoms is None else rows - product(state[0][:, chosen].T, atoms))
+def _residuals(data: Data, state: Any, H: Array, count: int, seed: int) -> list[Array]:
+    return list(data.residuals(state[0], H, count, np.random.RandomState(seed)))
 
 
 @dataclass
@@ -160,4 +152,5 @@ class RemoteCodes(SweptFactor):
         self._pending = self._pending * by
 
     def residuals(self, count: int, rng: np.random.RandomState) -> Array:
-        return self.data.draw(count, rng, self.other.x)
+        share, seed = self.data.shards.share(count), rng.randint(2**31)
+        return np.array(self.data.ask(_residuals, self.other.x, share, seed))

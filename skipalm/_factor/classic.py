@@ -56,14 +56,14 @@ class Factor(BaseBlock):
         self.previous *= by
 
     def residuals(self, count: int, rng: np.random.RandomState) -> Array:
-        """Draw samples, less what these codes explain of them."""
-        chosen = rng.randint(self.data.shape[0], size=count)
-        return self.data.rows(chosen) - product(self.x[:, chosen].T, self.other.x)
+        return self.data.residuals(self.x, self.other.x, count, rng)
+
+    def varying_loss(self) -> float:
+        return inner(self.G, gram(self.x)) / 2 - inner(self.B, self.x)
 
     def loss(self) -> float:
         """Return half the squared error, from the cache."""
-        fit = inner(self.G, gram(self.x)) / 2 - inner(self.B, self.x)
-        return max(self.data.squared_norm / 2 + fit, 0.0)
+        return self.data.loss(self.varying_loss())
 
 
 class ClassicProblem(Problem):

@@ -12,6 +12,12 @@ from .._sparse import SparseProducts
 from .._threads import parallel_for
 from .._typing import Array
 
+# How scikit-learn is to validate X. Data checks the values, in a pass that it needs.
+INPUT_RULES: dict[str, Any] = {
+    "accept_sparse": ("csr", "csc"),
+    "dtype": [np.float64, np.float32],
+    "ensure_all_finite": False,
+}
 _RUN = 1 << 16  # Entries summed at a time.
 _LARGEST = 1e100  # Beyond this, sums of squares near the limits of float64.
 
@@ -59,6 +65,10 @@ class Data:
         missing: bool = False,
         unit: float | None = None,
     ) -> None:
+        self._hold(X)
+        self._measure(rescale, signed, missing, unit)
+
+    def _hold(self, X: Any) -> None:
         self.shape: tuple[int, int] = X.shape
         self.is_sparse = sparse.issparse(X)
         if self.is_sparse:
@@ -70,6 +80,11 @@ class Data:
         elif not (X.flags.c_contiguous or X.flags.f_contiguous):
             X = np.ascontiguousarray(X)
         self.X = X
+
+    def _measure(
+        self, rescale: bool, signed: bool, missing: bool, unit: float | None
+    ) -> None:
+        X = self.X
         values = X.data[: X.nnz] if self.is_sparse else X.ravel(order="K")
         runs = np.zeros((-(-values.size // _RUN), 5))
         parallel_for(
@@ -113,6 +128,17 @@ class Data:
         """Return some samples, dense and in float64."""
         rows = self.X[chosen].toarray() if self.is_sparse else self.X[chosen]
         return rows / np.float64(self.unit)
+
+    def residuals(
+        self, codes: Array, H: Array, count: int, rng: np.random.RandomState
+    ) -> Array:
+        """Draw samples, less what their codes explain of them."""
+        chosen = rng.randint(self.shape[0], size=count)
+        return self.rows(chosen) - product(codes[:, chosen].T, H)
+
+    def loss(self, change: float) -> float:
+        """Return half the squared error of a model that changes it by this much."""
+        return max(self.squared_norm / 2 + change, 0.0)
 
     def project(self, other: Array, axis: int) -> Array:
         """Return ``H @ X.T`` for axis 0, or ``W.T @ X`` for axis 1."""

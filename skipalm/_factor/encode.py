@@ -72,9 +72,8 @@ class _Encoding(Problem):
 def encode(
     data: Data, H: Array, penalty: Penalty, max_iter: int, tol: float
 ) -> tuple[Array, float, Run]:
-    """Return the best codes for ``H``, their loss, and how the run went."""
+    """Return the best codes for ``H``, what they add to the loss, and the run."""
     problem = _Encoding(data, np.ascontiguousarray(H, np.float64), penalty)
     # Near a minimum, the objective's error is the square of the codes'.
     run = solve(problem, Settings(max_iter=max_iter, tol=np.clip(tol**2, 1e-15, 1e-8)))
-    loss = data.squared_norm / 2 + problem.values.sum() - penalty.value(problem.codes)
-    return problem.codes, max(loss, 0.0), run
+    return problem.codes, problem.values.sum() - penalty.value(problem.codes), run

@@ -1,8 +1,8 @@
 """Learning from one batch at a time, on running statistics."""
 
 from dataclasses import replace
+from typing import cast
 
-from .._dense import gram, inner
 from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem
@@ -19,17 +19,20 @@ def forgetting(n_seen: int, n_new: int, forget_factor: float) -> float:
 
 
 class _OnStatistics(Problem):
-    def __init__(self, block: SweptFactor) -> None:
+    """The components alone. It also stands in for the codes, as their statistics."""
+
+    def __init__(self, block: SweptFactor, G: Array, B: Array) -> None:
         self.block, self.blocks = block, [block]
+        self.G, self.B = G, B.astype(block.x.dtype, copy=False)
+        block.other = cast(SweptFactor, self)
+
+    def statistics(self) -> tuple[Array, Array]:
+        return self.G, self.B
 
     def objective(self) -> float:
-        block = self.block
-        loss = inner(block.G, gram(block.x)) / 2 - inner(block.B, block.x)
-        return loss + block.prox.value(block.x)
+        return self.block.varying_loss() + self.block.penalty()
 
 
 def fit_statistics(block: SweptFactor, G: Array, B: Array, settings: Settings) -> Run:
     """Step ``block`` on the loss ``x'Gx / 2 - B'x``."""
-    block.G, block.B = G, B.astype(block.x.dtype, copy=False)
-    block.prepare = lambda: None  # type: ignore[method-assign]
-    return solve(_OnStatistics(block), replace(settings, max_iter=1, tol=0))
+    return solve(_OnStatistics(block, G, B), replace(settings, max_iter=1, tol=0))

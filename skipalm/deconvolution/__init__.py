@@ -1,6 +1,1 @@
-"""Blind deconvolution."""
-
-from ._deblur import deblur
-from ._estimator import BlindDeconvolver
-
-__all__ = ["BlindDeconvolver", "deblur"]
+"""Blind deconvolution. Its public names are those in ``skipalm``."""

@@ -210,10 +210,8 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             Floats in the shape and the units of X.
         """
         if is_dask(X):
-            from .._dask.shards import lazy_transform
-
             self._check_chunks(X)
-            return lazy_transform(self, X, X.shape[1:])
+            return self._transform_chunks(X, X.shape[1:])
         samples, classic = self._read(X), self.solver == "classic"
         if self.kernel_.max() == 1 and self.data_weight == "auto":
             return _map(samples, lambda item, out: None)

@@ -1,5 +1,1 @@
-"""Convolutional dictionary learning."""
-
-from ._estimator import ConvolutionalDictionaryLearning
-
-__all__ = ["ConvolutionalDictionaryLearning"]
+"""Convolutional dictionary learning. Its public names are those in ``skipalm``."""

@@ -87,8 +87,8 @@ class FullCoder:
         penalty = table_terms(model, self.unit, self.atom_shape)[0]
         flat = atoms.reshape(len(atoms), -1)
         tol = min(settings.tol, 1e-5)
-        codes, loss, run = encode(self.data, flat, penalty, settings.max_iter, tol)
-        objective = (loss + penalty.value(codes)) * self.unit**2
+        codes, change, run = encode(self.data, flat, penalty, settings.max_iter, tol)
+        objective = (self.data.loss(change) + penalty.value(codes)) * self.unit**2
         return Encoded(sparse.csr_matrix(codes.T * self.unit), objective, run)
 
 

@@ -45,12 +45,10 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             ``pooling``. ``split_sign`` doubles the columns.
         """
         if is_dask(X):
-            from .._dask.shards import lazy_transform
-
             first = self._check_chunks(X)
             size = 1 if self.pooling else self._dictionary().sizes(first.shapes)[0]
-            return lazy_transform(
-                self, X, (self._n_maps * int(size),), self.sparse_output
+            return self._transform_chunks(
+                X, (self._n_maps * int(size),), self.sparse_output
             )
         return self._transform(self._read(X))
 

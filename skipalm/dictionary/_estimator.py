@@ -295,10 +295,7 @@ class ConvolutionalDictionaryLearning(SparseCoding):
             The fitted estimator.
         """
         settings, began = self._settings(), perf_counter()
-        self._refuse(
-            "partial_fit",
-            code_init=self.code_init is not None,
-        )
+        self._refuse("partial_fit", code_init=self.code_init is not None)
         with self._fitting(0):
             rng = check_random_state(self.random_state)
             if self.__sklearn_is_fitted__():

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arrays import float_dtype, is_dask, standardise
 from .._base import BaseIPALM
 from .._docs import shared_docs
+from .._factor.data import INPUT_RULES, Data
 from .._params import (
     ARRAY,
     BOOLEAN,
@@ -29,15 +30,9 @@ from .._progress import with_callbacks
 from .._typing import Array
 from .._warn import warn
 from ._fitting import Fitting
-from ._inputs import check_factor, check_fixed
+from ._inputs import given_factors
 from ._objective import BETAS, Objective
 from ._streaming import learn_batch
-
-INPUT_RULES: dict[str, Any] = {
-    "accept_sparse": ("csr", "csc"),
-    "dtype": [np.float64, np.float32],
-    "ensure_all_finite": False,  # Data checks that, in a pass that it makes anyway.
-}
 
 
 @shared_docs
@@ -247,7 +242,7 @@ default="frobenius"
             The matrix W.
         """
         codes = self._fit(X, W, H)
-        return self.transform(X) if codes is None else codes
+        return self.transform(X) if is_dask(X) else codes
 
     @available_if(BaseIPALM._can_stream)
     @with_callbacks
@@ -280,7 +275,7 @@ default="frobenius"
             X = self._validated(X, reset=not self.__sklearn_is_fitted__())
             data = objective.data(X, True, self._unit if warm else None)
             W, H = (None, None) if warm else (W, H)
-            W, H, fixed, k = self._given(data.shape, W, H, warm)
+            W, H, fixed, k = given_factors(self, data.shape, W, H, warm)
             n_seen, past = (self.n_samples_seen_, self._past) if warm else (0, None)
             if warm and self._past_beta != objective.beta:
                 past = None
@@ -290,7 +285,7 @@ default="frobenius"
                 fitting = Fitting(
                     data, objective, brief, k, fixed, False, False, rng, None
                 )
-                H = fitting.run(*next(fitting.starts(self.init, 1))).components
+                H = fitting.best(self.init, 1, None, None).components
             else:
                 H = H / np.float64(data.unit**0.5)
             how = objective, settings, fixed, past, n_seen, self.forget_factor
@@ -318,11 +313,9 @@ default="frobenius"
             The matrix W, in float32 if X is.
         """
         if is_dask(X):
-            from .._dask.shards import lazy_transform
-
             check_is_fitted(self)
             self._validated(np.ones((1, X.shape[-1])), reset=False)
-            return lazy_transform(self, X, (self.n_components_,))
+            return self._transform_chunks(X, (self.n_components_,))
         return self._encoded(X)[0]
 
     def inverse_transform(self, X: Any) -> Array:
@@ -382,39 +375,6 @@ default="frobenius"
             data, codes, H, loss
         )
 
-    def _given(
-        self, shape: tuple[int, int], W: Any, H: Any, warm: bool
-    ) -> tuple[Any, Any, Any, int]:
-        """Return the caller's W, H and fixed rows, or None for each, and the rank."""
-        k = shape[1] if self.n_components is None else self.n_components
-        if warm and H is None:
-            W, H = None, self.components_
-            if Objective.of(self).beta != 2:  # Multiplicative steps cannot leave zero.
-                H = H + 1e-9 * H.max(axis=0)
-            if k not in ("auto", len(H)):
-                raise ValueError(
-                    f"The fit so far has {len(H)} components, but n_components={k}. To "
-                    "start afresh, call fit with warm_start=False."
-                )
-        elif self.init == "custom":
-            H = check_factor(H, "H", (None if isinstance(k, str) else k, shape[1]))
-            W = None if W is None else check_factor(W, "W", (shape[0], len(H)))
-        elif W is not None or H is not None:
-            warn(
-                "When init!='custom', provided W or H are ignored. Set  init='custom' "
-                "to use them as initialization.",
-                RuntimeWarning,
-            )
-            return self._given(shape, None, None, warm)
-        rank = len(H) if H is not None else shape[1] if isinstance(k, str) else int(k)
-        fixed = check_fixed(self.fixed_components, shape[1])
-        if fixed is not None and len(fixed) > rank:
-            raise ValueError(
-                f"n_components counts the {len(fixed)} fixed_components, but is "
-                f"{rank}. Raise it."
-            )
-        return W, H, fixed, rank
-
     def _adopt(self, H: Array, unit: float, fixed: Array | None, dtype: Any) -> Array:
         """Store scaled components, and return them as they now are, scaled again."""
         if fixed is not None and not np.array_equal(fixed.astype(dtype), fixed):
@@ -441,63 +401,40 @@ default="frobenius"
                 "or alpha_H."
             )
 
+    def _open(self, X: Any, W: Any, warm: bool) -> tuple[Data, type[Fitting], Any]:
+        """Read X for a fit; return it, the kind of fit that it needs, and its dtype."""
+        objective, classic = Objective.of(self), self.solver == "classic"
+        if not is_dask(X):
+            X = self._validated(X, reset=not warm)
+            return objective.data(X, rescale=not classic), Fitting, X.dtype
+        from .._dask import nmf, shards, table
+
+        self._refuse("A Dask fit", solver=classic, beta_loss=objective.beta != 2)
+        if W is not None or X.ndim != 2:
+            raise ValueError("A Dask fit takes a 2-D X, and H alone as a custom start.")
+        data = table.ChunkedData(shards.Shards(X), signed=False)
+        self._validated(np.ones((1, data.shape[1])), reset=not warm)
+        return data, nmf.ChunkedFitting, float_dtype(X)
+
     @with_callbacks
-    def _fit(self, X: Any, W: Any, H: Any) -> Any:
+    def _fit(self, X: Any, W: Any, H: Any) -> Array:
         settings, objective = self._settings(), Objective.of(self)
         warm = bool(self.warm_start) and self.__sklearn_is_fitted__()
         classic = self.solver == "classic"
-        if is_dask(X):
-            self._fit_chunks(X, W, H, warm)
-            return None
         with self._fitting(settings.max_iter * self.n_init) as progress:
-            X = self._validated(X, reset=not warm)
-            data = objective.data(X, rescale=not classic)
-            W, H, fixed, k = self._given(data.shape, W, H, warm)
+            data, kind, dtype = self._open(X, W, warm)
+            W, H, fixed, k = given_factors(self, data.shape, W, H, warm)
             rng = check_random_state(self.random_state)
             how = k, fixed, classic, self.shuffle, rng, progress
-            fitting = Fitting(data, objective, settings, *how)
-            starts = (
-                fitting.starts(self.init, self.n_init)
-                if H is None
-                else [fitting.given_start(W, H)]
-            )
-            results = (fitting.run(*pair) for pair in starts)
-            codes, H, loss, run = min(
-                results, key=lambda r: r.run.history.objective[-1]
-            )
-            H = self._adopt(H, data.unit, fixed, X.dtype)
+            fitting = kind(data, objective, settings, *how)
+            result = fitting.best(self.init, self.n_init, W, H)
+            H = self._adopt(result.components, data.unit, fixed, dtype)
             if not (classic and self.tol == 0):
-                codes, loss, _ = objective.encode(
-                    data, H, self._transform_settings(), codes
-                )
-                run.history.objective[-1] = objective.value(data, codes, H, loss)
-            self._report(codes.sum(axis=1), loss)
+                result = fitting.settle(result, H, self._transform_settings())
+            self._report(result.codes.sum(axis=1), result.loss)
             self.n_samples_seen_ = data.shape[0]
-            self._record(run)
-            return np.ascontiguousarray(codes.T * data.unit**0.5, X.dtype)
-
-    def _fit_chunks(self, X: Any, W: Any, H: Any, warm: bool) -> None:
-        from .._dask import nmf, shards, table
-
-        settings, objective = self._settings(), Objective.of(self)
-        self._refuse(
-            "A Dask fit", solver=self.solver == "classic", beta_loss=objective.beta != 2
-        )
-        if W is not None or X.ndim != 2:
-            raise ValueError("A Dask fit takes a 2-D X, and H alone as a custom start.")
-        with self._fitting(settings.max_iter * self.n_init) as progress:
-            data = table.ChunkedData(shards.Shards(X), signed=False)
-            self._validated(np.ones((1, data.shape[1])), reset=not warm)
-            _, H, fixed, k = self._given(data.shape, None, H, warm)
-            rng = check_random_state(self.random_state)
-            H, run = nmf.fit(self, data, settings, H, fixed, k, rng, progress)
-            H = self._adopt(H, data.unit, fixed, float_dtype(X))
-            on_W, on_H = objective.penalties(data.shape, data.unit, k)
-            loss, penalty, sums = data.encode(H, on_W, self._transform_settings())
-            run.history.objective[-1] = (loss + penalty + on_H.value(H)) * data.unit**2
-            self._report(sums, loss)
-            self.n_samples_seen_ = data.shape[0]
-            self._record(run)
+            self._record(result.run)
+            return np.ascontiguousarray(result.codes.T * data.unit**0.5, dtype)
 
     @property
     def _n_features_out(self) -> int:

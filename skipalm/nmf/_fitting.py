@@ -8,6 +8,7 @@ import numpy as np
 
 from .._factor.classic import ClassicProblem, Factor
 from .._factor.data import Data
+from .._factor.penalty import Penalty
 from .._factor.tuned import SweptFactor
 from .._memory import require_memory
 from .._typing import Array
@@ -54,9 +55,30 @@ class Fitting:
             "Lower n_components, whose default is n_features, or use partial_fit.",
         )
         self.terms = Terms(self.data, self.objective.beta)
-        self.penalties = self.objective.penalties(
-            self.data.shape, self.data.unit, self.k, self.fixed
-        )
+        self.penalties = self._penalties()
+
+    def _penalties(self) -> tuple[Penalty, Penalty]:
+        data = self.data
+        return self.objective.penalties(data.shape, data.unit, self.k, self.fixed)
+
+    @property
+    def shuffler(self) -> np.random.RandomState | None:
+        return self.rng if self.shuffle else None
+
+    def best(
+        self, init: str | None, n_init: int, W: Array | None, H: Array | None
+    ) -> Result:
+        """Fit from the caller's factors, or else from ``n_init`` starts."""
+        starts = self.starts(init, n_init) if H is None else [self.given_start(W, H)]
+        results = (self.run(*pair) for pair in starts)
+        return min(results, key=lambda result: result.run.history.objective[-1])
+
+    def settle(self, result: Result, H: Array, settings: Settings) -> Result:
+        """Return ``result`` with the components as stored, and the best codes."""
+        codes, loss, _ = self.objective.encode(self.data, H, settings, result.codes)
+        value = self.objective.value(self.data, codes, H, loss)
+        result.run.history.objective[-1] = value
+        return Result(codes, H, loss, result.run)
 
     def starts(self, init: str | None, n_init: int) -> Iterator[tuple[Array, Array]]:
         """Yield the start that ``init`` names, and then random ones."""
@@ -76,30 +98,25 @@ class Fitting:
         codes = self.objective.encode(self.data, H, Settings(max_iter=20))[0]
         return codes + (self.objective.beta != 2) * 1e-6 * codes.mean(axis=0), H
 
-    def _problem(self, W: Array, H: Array, max_iter: int) -> ClassicProblem:
-        data, beta = self.data, self.objective.beta
-        rough = not self.classic and 1 <= beta <= 2
-        dtype: Any = data.rough_dtype(self.k, W, H) if rough else np.float64
-        make: Any
-        source: Any
-        more: tuple[Any, ...] = (self.rng if self.shuffle else None,)
-        if beta != 2:
-            make, source, more = MultiplicativeFactor, self.terms, ()
-        elif self.classic:
-            make, source, more = (
-                (MaskedFactor, self.terms, ()) if data.n_missing else (Factor, data, ())
-            )
-        else:
-            make, source = (
-                (ImputingFactor, self.terms) if data.n_missing else (SweptFactor, data)
-            )
-        codes, components = (
-            make(np.ascontiguousarray(x, dtype), penalty, source, *more)
-            for x, penalty in zip((W, H), self.penalties, strict=True)
-        )
+    def _block(self, x: Array, penalty: Penalty) -> Factor:
+        if self.objective.beta != 2:
+            return MultiplicativeFactor(x, penalty, self.terms)
+        if self.data.n_missing and self.classic:
+            return MaskedFactor(x, penalty, self.terms)
+        if self.data.n_missing:
+            return ImputingFactor(x, penalty, self.terms, self.shuffler)
         if self.classic:
-            return ClassicProblem(data, codes, components)
-        return NMFProblem(data, codes, components, max_iter)
+            return Factor(x, penalty, self.data)
+        return SweptFactor(x, penalty, self.data, self.shuffler)
+
+    def _problem(self, W: Array, H: Array, max_iter: int) -> ClassicProblem:
+        rough = not self.classic and 1 <= self.objective.beta <= 2
+        dtype: Any = self.data.rough_dtype(self.k, W, H) if rough else np.float64
+        codes = self._block(np.ascontiguousarray(W, dtype), self.penalties[0])
+        components = self._block(np.ascontiguousarray(H, dtype), self.penalties[1])
+        if self.classic:
+            return ClassicProblem(self.data, codes, components)
+        return NMFProblem(self.data, codes, components, max_iter)
 
     def _run(self, W: Array, H: Array, max_iter: int) -> Result:
         problem = self._problem(W, H, max_iter)

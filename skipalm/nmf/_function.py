@@ -6,10 +6,11 @@ import numpy as np
 from sklearn.utils import check_array
 
 from .._arrays import standardise
+from .._factor.data import INPUT_RULES
 from .._params import BOOLEAN, check_parameters
 from .._typing import Array
 from .._warn import warn
-from ._estimator import INPUT_RULES, SparseNMF
+from ._estimator import SparseNMF
 from ._inputs import check_factor
 from ._objective import Objective
 

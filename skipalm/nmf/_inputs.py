@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from .._typing import Array
+from .._warn import warn
 
 
 def check_factor(
@@ -47,7 +48,7 @@ def nonzero_limit(limit: float | None, size: int) -> int | None:
     return int(limit) if limit < size else None
 
 
-def check_fixed(fixed: Any, n_features: int) -> Array | None:
+def _check_fixed(fixed: Any, n_features: int) -> Array | None:
     """Return ``fixed_components`` as an array of floats."""
     if fixed is None:
         return None
@@ -60,3 +61,40 @@ def check_fixed(fixed: Any, n_features: int) -> Array | None:
             f"are non-negative and not all zero. It has shape {fixed.shape}."
         )
     return fixed
+
+
+def given_factors(
+    model: Any, shape: tuple[int, int], W: Any, H: Any, warm: bool
+) -> tuple[Any, Any, Any, int]:
+    """Return the caller's W, H and fixed rows, or None for each, and the rank."""
+    k = shape[1] if model.n_components is None else model.n_components
+    if warm and H is None:
+        W, H = None, model.components_
+        if model.beta_loss not in (
+            "frobenius",
+            2,
+        ):  # Multiplicative steps cannot leave zero.
+            H = H + 1e-9 * H.max(axis=0)
+        if k not in ("auto", len(H)):
+            raise ValueError(
+                f"The fit so far has {len(H)} components, but n_components={k}. To "
+                "start afresh, call fit with warm_start=False."
+            )
+    elif model.init == "custom":
+        H = check_factor(H, "H", (None if isinstance(k, str) else k, shape[1]))
+        W = None if W is None else check_factor(W, "W", (shape[0], len(H)))
+    elif W is not None or H is not None:
+        warn(
+            "When init!='custom', provided W or H are ignored. Set  init='custom' "
+            "to use them as initialization.",
+            RuntimeWarning,
+        )
+        return given_factors(model, shape, None, None, warm)
+    rank = len(H) if H is not None else shape[1] if isinstance(k, str) else int(k)
+    fixed = _check_fixed(model.fixed_components, shape[1])
+    if fixed is not None and len(fixed) > rank:
+        raise ValueError(
+            f"n_components counts the {len(fixed)} fixed_components, but is "
+            f"{rank}. Raise it."
+        )
+    return W, H, fixed, rank

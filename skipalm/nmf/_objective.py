@@ -82,5 +82,8 @@ class Objective:
         """Return the best codes for ``H``, their loss, and how the run went."""
         penalty = self.penalties(data.shape, data.unit, len(H))[0]
         if self.beta == 2 and not data.n_missing:
-            return encode(data, H, penalty, settings.max_iter, settings.tol)
+            codes, change, run = encode(
+                data, H, penalty, settings.max_iter, settings.tol
+            )
+            return codes, data.loss(change), run
         return encode_entrywise(Terms(data, self.beta), H, penalty, settings, start)

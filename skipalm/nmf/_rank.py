@@ -10,10 +10,11 @@ from sklearn.utils import Bunch, check_array, check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._arrays import standardise
+from .._factor.data import INPUT_RULES
 from .._params import NONE, POSITIVE, Kind, check_parameters, integer
 from .._typing import Array
 from ._divergence import divergence
-from ._estimator import INPUT_RULES, SparseNMF
+from ._estimator import SparseNMF
 from ._objective import Objective
 
 _KINDS = {
