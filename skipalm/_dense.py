@@ -12,6 +12,7 @@ import numpy as np
 from ._jit import kernel
 from ._simd import (
     LINE,
+    NATIVE,
     SQUARE,
     WIDE,
     load,
@@ -19,12 +20,14 @@ from ._simd import (
     prefetch,
     splat,
     store,
+    total,
     transpose_square,
 )
 from ._threads import parallel_for
 from ._typing import Array
 
 _DEPTH = 64  # Rows of the packed tile, which stays in the first cache.
+_RUN, _MOST_FOR_TILE = 256, 128  # The columns and rows of the tile for a Gram matrix.
 
 
 @kernel
@@ -148,9 +151,56 @@ def product(A: Array, X: Array, scale: float = 1.0, dtype: Any = None) -> Array:
     return out.sum(axis=0)
 
 
+@kernel
+def _gram(A: Array, out: Array, start: int, stop: int) -> None:
+    """Fill some of ``out`` with the Gram matrices of equal parts of the columns."""
+    (k, depth), size = A.shape, out.shape[1]
+    tile = scratch(size * _RUN * 8 // WIDE, out).reshape(size, _RUN)
+    zero = splat(0, out, NATIVE)
+    for part in range(start, stop):
+        sums, end = out[part], depth * (part + 1) // len(out)
+        for first in range(depth * part // len(out), end, _RUN):
+            n = min(_RUN, end - first)
+            for r in range(k):
+                source, target = A[r, first:], tile[r]
+                for i in range(n):
+                    target[i] = source[i]
+                for i in range(n, _RUN):
+                    target[i] = 0
+            for r in range(0, k, 4):
+                for q in range(0, min(r + 4, k), 2):
+                    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+                    for i in range(0, n, NATIVE // 8):
+                        s, t = (
+                            load(tile, (q, i), NATIVE),
+                            load(tile, (q + 1, i), NATIVE),
+                        )
+                        a, b = (
+                            load(tile, (r, i), NATIVE),
+                            load(tile, (r + 1, i), NATIVE),
+                        )
+                        c = load(tile, (r + 2, i), NATIVE)
+                        d = load(tile, (r + 3, i), NATIVE)
+                        s0, s1, s2, s3 = s0 + s * a, s1 + s * b, s2 + s * c, s3 + s * d
+                        t0, t1, t2, t3 = t0 + t * a, t1 + t * b, t2 + t * c, t3 + t * d
+                    for j, lanes in enumerate((s0, s1, s2, s3, t0, t1, t2, t3)):
+                        sums[r + j % 4, q + j // 4] += total(lanes)
+        for r in range(k):
+            for q in range(r):
+                sums[q, r] = sums[r, q]
+
+
 def gram(A: Array) -> Array:
     """Return ``A @ A.T`` in float64."""
-    return product(A, A.T, dtype=np.float64)
+    A, k = np.ascontiguousarray(A), len(A)
+    if k > _MOST_FOR_TILE:
+        return product(A, A.T, dtype=np.float64)
+    work, size = (k + 16) * A.size, -(-k // 4) * 4
+    # The parts depend on the shape alone, so that threads cannot change the sum.
+    n_parts = 1 << min(int(work / 3e6).bit_length(), 6)
+    out = np.zeros((n_parts, size, size))
+    parallel_for(lambda *parts: _gram(A, out, *parts), n_parts, work)
+    return out[:, :k, :k].sum(axis=0)
 
 
 @kernel

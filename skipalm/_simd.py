@@ -32,6 +32,7 @@ def _has_avx512() -> bool:
 
 LINE = 64  # One cache line.
 WIDE = 256 if _has_avx512() else 64  # Four such vectors fill half the registers.
+NATIVE = WIDE // 4  # At most one register.
 SQUARE = 8  # The side of the square that `transpose_square` moves.
 
 _INT32 = ir.IntType(32)
@@ -249,3 +250,25 @@ _overload_arithmetic("fdiv", operator.truediv)
 # Both pass on a NaN in their first argument.
 maximum = _lanewise(lambda ops, a, b: ops.select(ops.fcmp_ordered("<", a, b), b, a))
 minimum = _lanewise(lambda ops, a, b: ops.select(ops.fcmp_ordered(">", a, b), b, a))
+
+
+def _permutation(order: Callable[[Any], Any], first_sign: float = 1.0) -> Any:
+    """Return the intrinsic that puts the lanes in ``order``; it may negate half."""
+
+    @intrinsic
+    def operation(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lanes = order(np.arange(vector.count)).ravel().tolist()
+            signs = np.repeat([first_sign, 1.0], vector.count // 2).tolist()
+            moved = _shuffle(builder, args[0], args[0], lanes)
+            return builder.fmul(moved, ir.Constant(moved.type, signs))
+
+        return vector(vector), build
+
+    return operation
+
+
+# For complex numbers whose real parts fill the first half of a vector.
+times_i = _permutation(lambda lanes: lanes.reshape(2, -1)[::-1], -1.0)
+interleaved = _permutation(lambda lanes: lanes.reshape(2, -1).T)
+separated = _permutation(lambda lanes: lanes.reshape(-1, 2).T)
