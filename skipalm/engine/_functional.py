@@ -56,6 +56,14 @@ class _FunctionBlock(BaseBlock):
                 f"The prox of block {spec.name!r} must be an instance of a subclass "
                 f"of skipalm.prox.Prox, or None; got {spec.prox!r}."
             )
+        if not (
+            callable(spec.gradient)
+            and (spec.lipschitz is None or callable(spec.lipschitz))
+        ):
+            raise TypeError(
+                f"The gradient and lipschitz of block {spec.name!r} must be functions "
+                "of the blocks. For a constant L, pass lambda **blocks: L."
+            )
         start = as_floats(np.array(spec.start))
         if not np.isfinite(start).all():
             raise ValueError(f"The start of block {spec.name!r} must be finite.")
@@ -119,7 +127,8 @@ def minimize(
 ) -> Bunch:
     """Minimise a smooth function plus a penalty on each block, by iPALM.
 
-    ``inertia=0`` is PALM. One block with ``gradient_inertia=0`` is iPiano.
+    ``inertia=0`` is PALM. One block with ``gradient_inertia=0`` is iPiano. Steps
+    stay within 1 / L unless ``step_rule="theory"`` or ``step_scale`` lengthens them.
 
     Parameters
     ----------
@@ -173,6 +182,8 @@ def minimize(
                 f"{block.name!r}. Give one, or set lipschitz='auto'."
             )
     problem = _FunctionProblem(smooth, blocks)
+    for each in problem.blocks:
+        each.capped = step_rule == "auto"
 
     def report(k: int, objective: float) -> object:
         if callback is None:

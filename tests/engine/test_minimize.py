@@ -162,3 +162,14 @@ def test_bad_blocks_name_their_cause():
         minimize(smooth, [block, block])
     with pytest.raises(TypeError, match=r"skipalm\.prox\.Prox"):
         minimize(smooth, [Block("x", np.zeros(12), gradient, prox=abs)])
+    with pytest.raises(TypeError, match="must be functions"):
+        minimize(smooth, [Block("x", np.zeros(12), gradient, lipschitz=2)])
+
+
+def test_palm_does_not_bounce_where_the_curvature_is_exactly_l():
+    target = np.array([3, 0.5])
+    block = Block(
+        "x", np.zeros(2), lambda x: x - target, prox=L1(1), lipschitz=lambda x: 1
+    )
+    result = minimize(lambda x: np.sum((x - target) ** 2) / 2, [block], inertia=0)
+    assert_allclose(result.x["x"], [2, 0])
