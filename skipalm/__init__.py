@@ -1,6 +1,6 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
-from . import engine, metrics, plot, prox
+from . import _public, engine, metrics, plot, prox
 from .deconvolution._deblur import deblur
 from .deconvolution._estimator import BlindDeconvolver
 from .dictionary._estimator import ConvolutionalDictionaryLearning
@@ -22,6 +22,4 @@ __all__ = [
     "select_rank",
 ]
 
-# Pickles name this path, so that moving a file breaks no saved model.
-for _estimator in (BlindDeconvolver, ConvolutionalDictionaryLearning, SparseNMF):
-    _estimator.__module__ = __name__
+_public.publish(globals())

@@ -1,5 +1,6 @@
 """Proximal maps, each with its value and whether it is convex."""
 
+from .. import _public
 from ._ball import UnitBall
 from ._base import Prox
 from ._box import Box, NonNegative
@@ -17,3 +18,5 @@ __all__ = [
     "Simplex",
     "UnitBall",
 ]
+
+_public.publish(globals())
