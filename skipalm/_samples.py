@@ -149,6 +149,11 @@ def read_samples(
     one_sample = spatial == ndim and (fitting or ndim == 2 or axis is not None)
     one_sample |= spatial == 1 and (axis is not None or isinstance(size, tuple | list))
     one_sample &= not stacked  # The first axis of a chunk always counts samples.
+    if n_axes == 1 and not one_sample:
+        raise ValueError(
+            "Expected 2D array, got 1D array instead. Reshape your data with X[None] "
+            "if it is one sample, or for a signal give kernel_size one entry: (9,)."
+        )
     if estimator.image_shape is not None or (
         n_axes <= 2 and axis is None and not one_sample
     ):

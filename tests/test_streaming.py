@@ -92,3 +92,21 @@ def test_a_memory_map_is_used_in_place(make, tmp_path):
     tracemalloc.stop()
     assert peak < X.nbytes / 3
     assert_allclose(codes, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("level", [0, 0.7])
+def test_a_blank_first_batch_does_not_set_alpha(level):
+    model = ConvolutionalDictionaryLearning(4, kernel_size=5, random_state=0)
+    expected = clone(model).partial_fit(TILES[:20])
+    model.partial_fit(np.full((2, 16, 16), level)).partial_fit(TILES[:20])
+    assert model.alpha_ == expected.alpha_ > 0
+    assert_array_equal(model.components_, expected.components_)
+
+
+@pytest.mark.parametrize(
+    "change", [{"n_components": 5}, {"kernel_size": 3}, {"kernel_size": "full"}]
+)
+def test_a_stream_cannot_change_the_size_of_its_dictionary(change):
+    model = ConvolutionalDictionaryLearning(4, kernel_size=5).partial_fit(TILES[:9])
+    with pytest.raises(ValueError, match=r"4 atoms of size \(5, 5\).*call fit"):
+        model.set_params(**change).partial_fit(TILES[:9])

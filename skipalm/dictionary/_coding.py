@@ -170,6 +170,13 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             raise ValueError(
                 f"Full atoms need samples of the fitted size, {shape[-self._ndim :]}."
             )
+        height, width = self._sample_shape or (1, 1)
+        flat = height > 1 and samples.shapes[0, 1] == height * width
+        if flat and samples.form == "single":
+            warn(
+                f"X is read as one picture, but its rows are as long as the {height} x "
+                f"{width} images seen in fit. If they are such images, reshape X."
+            )
         samples.kernel_shape(tuple(shape[-self._ndim :]), self._circular)
         return samples
 
@@ -189,6 +196,14 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         """Return the signed codes as CSR."""
         dictionary, algorithm = self._dictionary(), self._algorithm(self._full)
         alpha = self.alpha_ if self.transform_alpha is None else self.transform_alpha
+        if (
+            algorithm == "omp"
+            and (self.transform_n_nonzero_coefs or 0) > self.n_components_
+        ):
+            raise ValueError(
+                f"transform_n_nonzero_coefs={self.transform_n_nonzero_coefs} is more "
+                f"than the {self.n_components_} atoms. Lower it."
+            )
         if algorithm != "lasso":
             codes = sparse_encode(
                 np.reshape(samples.items, (len(samples), -1)).astype(np.float64),

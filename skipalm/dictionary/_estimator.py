@@ -281,7 +281,8 @@ class ConvolutionalDictionaryLearning(SparseCoding):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learn from one more batch, with memory that does not grow with the data.
 
-        The first batch sets ``alpha_``. ``error_`` and ``history_`` describe the last.
+        The first batch that is not blank sets ``alpha_``. ``error_`` and ``history_``
+        describe the last.
 
         Parameters
         ----------
@@ -298,8 +299,10 @@ class ConvolutionalDictionaryLearning(SparseCoding):
         self._refuse("partial_fit", code_init=self.code_init is not None)
         with self._fitting(0):
             rng = check_random_state(self.random_state)
-            if self.__sklearn_is_fitted__():
+            # Blank batches teach nothing, and would make an automatic alpha zero.
+            if self.__sklearn_is_fitted__() and self.alpha_max_ > 1e-6 * self._unit:
                 samples = self._read(X)
+                self._check_same_atoms()
                 blank = self._dictionary()
                 n_seen = self.n_samples_seen_
                 rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
@@ -328,6 +331,23 @@ class ConvolutionalDictionaryLearning(SparseCoding):
             self.error_ = np.array([objective])
             self._record_batch(objective, perf_counter() - began, n_seen + len(samples))
         return self
+
+    def _check_same_atoms(self) -> None:
+        k, size = self.n_components, self.kernel_size
+        shape = self._atom_shape[-self._ndim :]
+        if isinstance(size, str):
+            same = size == "auto" or self._full
+        else:
+            same = (
+                not self._full
+                and np.size(size) in (1, self._ndim)
+                and np.equal(size, shape).all()
+            )
+        if not same or k not in (None, self.n_components_):
+            raise ValueError(
+                f"The fit so far has {self.n_components_} atoms of size {shape}, but "
+                f"n_components={k} and kernel_size={size!r}. To start afresh, call fit."
+            )
 
     def _with_callback(
         self, progress: Callback, X: Any, state: Callable[[], tuple[Array, Any]]

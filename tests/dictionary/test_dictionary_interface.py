@@ -140,3 +140,14 @@ def test_a_dense_output_beyond_memory_is_refused():
     model = ConvolutionalDictionaryLearning(500, max_iter=0).fit(GREY)
     with pytest.raises(MemoryError, match=r"GB.*sparse_output.*pooling"):
         model.transform([np.zeros((1000, 1000), np.uint8)] * 500)
+
+
+def test_flattened_images_are_not_read_as_one_picture_in_silence():
+    model = Learner(kernel_size=3).fit(GREY)
+    with pytest.warns(UserWarning, match="20 x 26 images.*reshape X"):
+        model.transform(GREY.reshape(len(GREY), -1))
+
+
+def test_more_nonzeros_than_atoms_is_refused():
+    with pytest.raises(ValueError, match="more than the 6 atoms"):
+        Learner(alpha=0.1, transform_n_nonzero_coefs=7).fit_transform(GREY[0])
