@@ -111,6 +111,15 @@ class Data:
         self.mean = total / self.unit / max(self.n_observed, 1)
         self.squared_norm = squares / self.unit**2
 
+    def observed_by_column(self) -> Array:
+        """Return how many entries of each column are not missing."""
+        if not self.is_sparse:
+            return self.shape[0] - np.isnan(self.X).sum(axis=0)
+        X = self.X.tocoo()
+        return self.shape[0] - np.bincount(
+            X.col[np.isnan(X.data)], minlength=X.shape[1]
+        )
+
     def filled(self) -> "Data":
         """Return the data with each missing entry set to the mean of its column."""
         if not self.n_missing:
@@ -120,7 +129,7 @@ class Data:
         holes = np.nonzero(np.isnan(values))
         columns = X.col[holes] if self.is_sparse else holes[1]
         values[holes] = 0
-        counts = self.shape[0] - np.bincount(columns, minlength=self.shape[1])
+        counts = self.observed_by_column()
         values[holes] = (np.ravel(X.sum(axis=0)) / np.maximum(counts, 1))[columns]
         return Data(X.tocsr() if self.is_sparse else X, unit=self.unit)
 

@@ -86,6 +86,8 @@ class Fitting:
             W, H = start(self.data.filled(), self.k, "random" if i else init, self.rng)
             if self.objective.beta != 2:  # Multiplicative steps cannot leave zero.
                 W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
+            if self.data.n_missing:  # No step would move these from their start.
+                H[:, self.data.observed_by_column() == 0] = 0
             known = self.penalties[1].fixed
             yield (W, H) if known is None else with_known_rows(W, H, known)
 

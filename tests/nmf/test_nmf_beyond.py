@@ -183,3 +183,13 @@ def test_select_rank_finds_the_planted_rank(container, beta):
 def test_select_rank_finds_nothing_in_noise():
     noise = np.random.default_rng(0).random((60, 50))
     assert select_rank(noise, [1, 3, 6], random_state=0)[0] == 1
+
+
+@pytest.mark.parametrize("beta_loss", [2, 1])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_column_that_was_never_observed_is_filled_with_zeros(form, beta_loss):
+    X = np.random.default_rng(0).random((30, 8))
+    X[:, 2] = np.nan
+    model = SparseNMF(3, beta_loss=beta_loss, random_state=0)
+    filled = model.inverse_transform(model.fit_transform(form(X)))
+    assert filled.any(axis=0).tolist() == [j != 2 for j in range(8)]
