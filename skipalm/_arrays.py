@@ -30,11 +30,7 @@ def standardise(X: Any) -> Any:
             "Pass image.convert('RGB')."
         )
     if isinstance(X, np.ma.MaskedArray):
-        X = (
-            np.ma.filled(X.astype(float_dtype(X)), np.nan)
-            if (np.ma.is_masked(X))
-            else X.data
-        )
+        X = np.ma.filled(X.astype(float_dtype(X)), np.nan) if X.mask.any() else X.data
     if isinstance(X, np.matrix) or hasattr(X, "getbands"):
         X = np.asarray(X)
     if isinstance(X, np.ndarray) and not X.dtype.isnative:

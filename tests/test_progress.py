@@ -11,7 +11,7 @@ from sklearn.base import clone
 def test_verbose_shows_the_objective_and_the_time_left(model, capsys):
     clone(model).fit(table())
     assert not capsys.readouterr().out
-    fitted = clone(model).set_params(verbose=1).fit(table())
+    fitted = clone(model).set_params(verbose=1, tol=0).fit(table())
     lines = capsys.readouterr().out.splitlines()
     assert f"1/12, objective {fitted.history_.objective[0]:.6g}, " in lines[0]
     assert lines[0].endswith("s left")

@@ -61,8 +61,17 @@ def levin(folder: Path) -> None:
 
 def simulated(folder: Path) -> None:
     """the gain in dB on 36 simulated cases"""
+    simulate(seed=1)
+
+
+def unseen(folder: Path) -> None:
+    """the same with other crops, kernels and noise"""
+    simulate(seed=2)
+
+
+def simulate(seed: int) -> None:
     gains: dict[str, float] = {}
-    for case in cases(seed=1):
+    for case in cases(seed):
         before, after = (
             aligned_psnr(case.sharp, image, data_range=255)
             for image in (case.blurred, deblur(case.blurred, 31)[0])
@@ -122,4 +131,4 @@ def paper(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, levin, simulated, growth, paper)
+    main(__doc__, levin, simulated, unseen, growth, paper)

@@ -16,13 +16,12 @@ from ._likelihood import Fit, Likelihood
 # Sharp pictures gain less than this, in log-likelihood per frequency: the upper figure
 # if the scene has a pattern of its own, and the lower if it has none.
 _LEAST_GAIN = 0.015, 0.06
-_LEAST_TINY_GAIN = (
-    0.15  # Every lens leaves a tiny blur, which is seldom worth removing.
-)
+# Every lens leaves a tiny blur, which is seldom worth removing.
+_LEAST_TINY_GAIN = 0.15
 _LENS_RADIUS = 2.2
-# A trail has few entries for its radius. A cloud is often the scene's own pattern, so
-# it must explain most of the structure in the spectrum.
-_CLOUD_DENSITY, _CLOUD_SHARE = 17, 0.6
+# A free kernel may be the scene's own pattern. Unless it explains this share of the
+# structure in the spectrum, a trial restoration must speak for it.
+_SURE_SHARE = 0.75
 _CLEAR_SHARE = 0.85  # A favoured kernel loses only below this share of a rival's gain.
 
 
@@ -67,7 +66,9 @@ def _best_line(
     return line(shape, found.x)
 
 
-def choose(likelihood: Likelihood, found: list[Array]) -> tuple[Array, Fit]:
+def choose(
+    likelihood: Likelihood, found: list[Array], evidence: Callable[[Array], float]
+) -> tuple[Array, Fit]:
     """Return the most credible of the kernels ``found`` and the others, and its fit."""
     shape, unblurred = found[0].shape, identity(found[0].shape)
     none = likelihood.fit(unblurred)
@@ -82,7 +83,7 @@ def choose(likelihood: Likelihood, found: list[Array]) -> tuple[Array, Fit]:
 
     # The last kernel is the most refined; an earlier one must be clearly more likely.
     free, free_fit = found[-1], likelihood.fit(found[-1])
-    rougher, rougher_fit = best(found[:1])
+    rougher, rougher_fit = found[0], likelihood.fit(found[0])
     if none.cost - free_fit.cost < _CLEAR_SHARE * (none.cost - rougher_fit.cost):
         free, free_fit = rougher, rougher_fit
 
@@ -97,10 +98,16 @@ def choose(likelihood: Likelihood, found: list[Array]) -> tuple[Array, Fit]:
     least = np.clip(structure / 4, *_LEAST_GAIN)
     if _radius(kernel) < _LENS_RADIUS:
         least = _LEAST_TINY_GAIN
-    if kernel is free and np.count_nonzero(free) > _CLOUD_DENSITY * _radius(free):
-        least = max(least, _CLOUD_SHARE * structure)
     least += np.count_nonzero(kernel) / likelihood.n_observed  # What chance would gain.
-    return (kernel, fit) if none.cost - fit.cost > least else (unblurred, none)
+    gain = none.cost - fit.cost
+    credible = gain > least
+    if credible and kernel is free and gain < _SURE_SHARE * structure:
+        # A trail has few entries for its radius. A cloud needs more evidence.
+        density = np.count_nonzero(kernel > 0.02 * kernel.max()) / max(
+            _radius(kernel), 1
+        )
+        credible = gain / structure + evidence(kernel) > 0.3 + 0.015 * density
+    return (kernel, fit) if credible else (unblurred, none)
 
 
 def _radius(kernel: Array) -> float:

@@ -15,7 +15,7 @@ def deblur(image: Any, kernel_size: Any = "auto", **params: Any) -> tuple[Array,
     Parameters
     ----------
     image : array-like of shape (height, width) or (height, width, channels)
-        Grey, RGB or RGBA, as an image reader returns it.
+        Grey or RGB, as an image reader returns it. An alpha channel passes through.
     kernel_size : "auto", int or (int, int), default="auto"
         An odd upper bound on the size of the blur.
     **params
@@ -39,12 +39,20 @@ def deblur(image: Any, kernel_size: Any = "auto", **params: Any) -> tuple[Array,
     9
     """
     image = np.asanyarray(standardise(image))
+    if image.ndim == 3 and image.shape[-1] == 2 and "channel_axis" not in params:
+        sharp, kernel = deblur(image[..., 0], kernel_size, **params)
+        return np.dstack([sharp, image[..., 1].astype(sharp.dtype)]), kernel
     if image.ndim == 3 and image.shape[-1] <= 4:
         params.setdefault("channel_axis", -1)
     if image.ndim != 2 + (params.get("channel_axis") is not None):
         raise ValueError(
             f"deblur takes one grey, RGB or RGBA image, but got shape {image.shape}. "
             "Set channel_axis for other channels, or use BlindDeconvolver for a stack."
+        )
+    if np.ndim(params.get("kernel_init", 0)) == 1:
+        raise ValueError(
+            "kernel_init must have two axes, as the image has. For a level blur, pass "
+            "kernel_init[None]."
         )
     if isinstance(kernel_size, int | np.integer):
         kernel_size = (kernel_size, kernel_size)

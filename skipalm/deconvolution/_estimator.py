@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import check_array
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._arrays import data_range_of, is_dask
@@ -27,6 +29,7 @@ from ._likelihood import Likelihood
 from ._pyramid import Pyramid
 from ._restore import Restorer, blur
 from ._statistics import SATURATED, informative_parts, measure
+from ._trial import evidence
 
 
 @shared_docs
@@ -39,7 +42,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         sum(log(1 + theta d^2)) + data_weight / 2 * |k * u - x|^2
 
     where d runs over the differences of u in eight directions, and intensities are
-    divided by ``data_range``. Its blocks are named ``"image"`` and ``"kernel"``.
+    divided by ``data_range``. The default solver restores images with d running over
+    the cosine transform of 4 x 4 patches instead, which keeps more texture. Its blocks
+    are named ``"image"`` and ``"kernel"``.
 
     Parameters
     ----------
@@ -52,12 +57,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         ``"auto"`` follows the estimated noise.
     theta : float or "auto", default="auto"
         Differences above ``theta ** -0.5`` count as edges. ``"auto"`` follows the
-        contrast. On the tuned path both weights act on ``transform`` alone.
+        contrast. On the tuned path both weights act on ``transform`` alone, so a
+        number set after ``fit`` needs no new fit.
     kernel_init : array-like or None, default=None
         A first kernel, odd-sized. With ``max_iter=0`` it is taken as known.
     data_range : float or "auto", default="auto"
         The value of white. ``"auto"`` is 1, 255 or 65535 if the data suggest one of
-        them, and otherwise their largest magnitude.
+        them, and otherwise their largest magnitude. Results are clipped at a given
+        value, and images also at those three, or at the top of 9 to 15 bits.
     {sample_parameters}
     solver : {"auto", "classic"}, default="auto"
         ``"auto"`` works from coarse to fine. ``"classic"`` is the paper's algorithm
@@ -65,7 +72,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     {engine_parameters}
     max_iter : int, default=200
         The most iterations of ``fit``. On the tuned path an iteration is a round of
-        steps on each block, and a kernel of 31 takes 68.
+        steps on each block, and a kernel of 31 takes 78.
     tol : float, default=1e-4
         Stop when the objective moves by less than this share of it. The tuned
         ``fit`` follows a fixed plan instead. 0 runs ``max_iter`` iterations.
@@ -80,9 +87,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         true convolution. It is a single 1 if no blur was found; with automatic
         weights, ``transform`` then changes nothing.
     data_weight_ : float
-        The data weight in use.
+        The data weight that ``fit`` chose, or was given.
     theta_ : float
-        The theta in use.
+        The theta that ``fit`` chose, or was given.
     data_range_ : float
         The value of white in use.
     noise_ : float
@@ -190,6 +197,11 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
                 data_range_of(items) if self.data_range == "auto" else self.data_range
             )
             self.data_range_ = float(white)
+            # A mere peak of blurred data is no bound on the sharp ones.
+            self._has_white = self.data_range != "auto" or (
+                samples.ndim == 2
+                and np.log2(self.data_range_ + 1) in (1, *range(8, 17))
+            )
             kernel, run = self._estimate(items, shape, start, settings, progress)
             kernel = kernel.astype(np.float64) / kernel.sum(dtype=np.float64)
             self.kernel_ = kernel.reshape(shape[-samples.ndim :]).astype(samples.dtype)
@@ -219,16 +231,22 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             _require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
         restorer = Restorer(
             np.atleast_2d(self.kernel_).astype(np.float64),
-            self.data_weight_,
-            self.theta_,
+            self.data_weight_
+            if self.data_weight == "auto"
+            else float(self.data_weight),
+            self.theta_ if self.theta == "auto" else float(self.theta),
             self.data_range_,
+            self._has_white,
             self._circular,
             classic,
             replace(
                 self._transform_settings(), tol=self.tol if classic else 2 * self.tol
             ),
         )
-        return _map(samples, restorer)
+        result = _map(samples, restorer)
+        if self.data_range == "auto" and samples.arrays[0].dtype != np.uint8:
+            restorer.warn_if_clipped()
+        return result
 
     @shared_docs
     def inverse_transform(self, X: Any) -> Any:
@@ -277,6 +295,27 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             grey = informative_parts([_colours(item, samples)], side, self.data_range_)
             costs.append(Likelihood(grey, side, measure(grey).noise).fit(kernel).cost)
         return -float(np.mean(costs))
+
+    def _has_columns(self) -> bool:
+        return hasattr(self, "n_features_in_") or not self.__sklearn_is_fitted__()
+
+    @available_if(_has_columns)
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the input columns.
+
+        Only a fit to a table has this method, and so only that obeys ``set_output``.
+
+        Parameters
+        ----------
+        input_features : array-like of str or None, default=None
+            The names, which must match those seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of str
+            One name for each column.
+        """
+        return super().get_feature_names_out(input_features)
 
     def _read(self, X: Any) -> Samples:
         check_is_fitted(self)
@@ -368,7 +407,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         if start is not None and not run.n_iter:
             kernel, fit = start, likelihood.fit(start)
         else:
-            kernel, fit = choose(likelihood, pyramid.candidates)
+            kernel, fit = choose(
+                likelihood, pyramid.candidates, partial(evidence, grey, statistics)
+            )
         set_weights(fit.noise)
         return kernel, run
 

@@ -1,14 +1,14 @@
 """Blurred data inside the larger frame of the sharp image."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from .._jit import kernel
-from .._threads import n_threads
 from .._typing import Array
-from ._prior import difference_power
+from ._fourier import Fourier
 
 
 @kernel
@@ -25,6 +25,13 @@ def _misfit(
                 target[j] = 0 if (seen[j] >= white) & (error > 0) else error
                 energy += np.float64(target[j]) * target[j]
     return energy
+
+
+@lru_cache(64)
+def around_origin(shape: tuple[int, ...], grid: tuple[int, ...]) -> Any:
+    """Return the index that wraps a centred ``shape`` round the origin of ``grid``."""
+    offsets = (np.arange(n) - n // 2 for n in shape)
+    return np.ix_(*(o % size for o, size in zip(offsets, grid, strict=True)))
 
 
 class Frame:
@@ -55,28 +62,20 @@ class Frame:
         margins = [(first, size - first - n) for first, n, size in spans]
         self.start = np.pad(self.data, [(0, 0), (0, 0), *margins], "edge")
         self.residual = np.zeros_like(self.start)
-        self._workers = n_threads() if self.start.size > 150_000 else 1
-        self._powers: dict[int, Array] = {}
-
-    def forward(self, images: Array) -> Array:
-        return fft.rfft2(images, workers=self._workers)
-
-    def backward(self, spectra: Array) -> Array:
-        return fft.irfft2(spectra, self.shape, workers=self._workers)
-
-    def _around_origin(self, shape: tuple[int, ...]) -> Any:
-        offsets = (np.arange(n) - n // 2 for n in shape)
-        return np.ix_(*(o % size for o, size in zip(offsets, self.shape, strict=True)))
+        self.fourier = Fourier(self.shape, self.data.dtype)
+        self.forward, self.backward = self.fourier.forward, self.fourier.backward
 
     def transfer(self, kernel: Array) -> Array:
         """Return the spectrum of a centred kernel."""
         placed = np.zeros(self.shape, self.data.dtype)
-        placed[self._around_origin(kernel.shape)] = kernel
+        placed[around_origin(kernel.shape, self.shape)] = kernel
         return self.forward(placed)
 
     def lags(self, spectra: Array, shape: tuple[int, ...]) -> Array:
         """Sum ``spectra`` over the images; return the lags in a centred ``shape``."""
-        return self.backward(spectra.sum(axis=(0, 1)))[self._around_origin(shape)]
+        return self.backward(spectra.sum(axis=tuple(range(spectra.ndim - 2))))[
+            around_origin(shape, self.shape)
+        ]
 
     def misfit(self, blurred: Array) -> float:
         """Set ``residual`` from the blurred frame, and return its sum of squares."""
@@ -84,9 +83,3 @@ class Frame:
             a.reshape(-1, *a.shape[2:]) for a in (blurred, self.data, self.residual)
         )
         return _misfit(blurred, data, *self.corner, self.white, out)
-
-    def difference_power(self, n_directions: int) -> Array:
-        if n_directions not in self._powers:
-            power = difference_power(self.shape, n_directions)
-            self._powers[n_directions] = power.astype(self.data.dtype)
-        return self._powers[n_directions]

@@ -2,115 +2,120 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._jit import kernel
 from .._threads import parallel_for
 from .._typing import Array, PerSample
-from ..engine._driver import solve
+from ..engine._driver import Run, solve
 from ..engine._problem import BaseBlock, Problem
 from ..engine._settings import Settings
 from ..engine._steps import StepRule
 from ..prox import Box
 from ._frame import Frame
-from ._prior import prior_gradient, prior_value
+from ._prior import Edges
+from ._texture import SIDE, Texture
 
 
 @kernel
-def _extrapolate(x: Array, previous: Array, out: Array, inertia: Array) -> None:
-    for i in range(x.size):
-        out[i] = x[i] + inertia[0] * (x[i] - previous[i])
+def _look_ahead(
+    now: Array,
+    before: Array,
+    transfer: Array,
+    beta: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill ``out`` with the spectra of the extrapolated images, and of their blur."""
+    for plane in range(len(now)):
+        for i in range(np.uintp(start), np.uintp(stop)):
+            z = now[plane, i] + (now[plane, i] - before[plane, i]) * beta[0]
+            out[0, plane, i], out[1, plane, i] = z, z * transfer[i]
 
 
 @kernel
 def _spectral_step(
-    spectra: tuple[Array, Array, Array],
-    slope: Array,
+    spectra: tuple[Array, Array, Array, Array],
     transfer: Array,
-    differences: Array,
+    powers: Array,
     constants: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Overwrite ``slope``, the spectrum of the prior's gradient, with the new image's.
+    """Overwrite the spectrum of the prior's gradient with that of the new image.
 
-    ``spectra`` are those of the current and the previous image, and of the data.
+    The other ``spectra`` are of the current and the previous image, and the residual.
     """
-    alpha, beta, weight = constants[0], constants[1], constants[2]
-    bend, step = constants[3], constants[4]
-    gains, powers = transfer[start:stop], differences[start:stop]
+    alpha, weight, bend, step = constants[0], constants[1], constants[2], constants[3]
+    slope, now, before, residual = spectra
     for plane in range(len(slope)):
-        now, before = spectra[0][plane, start:stop], spectra[1][plane, start:stop]
-        data, out = spectra[2][plane, start:stop], slope[plane, start:stop]
-        for i in range(now.size):
-            gain, move = gains[i], now[i] - before[i]
+        for i in range(np.uintp(start), np.uintp(stop)):
+            gain, move = transfer[i], now[plane, i] - before[plane, i]
             metric = weight * (gain.real * gain.real + gain.imag * gain.imag)
-            error = gain * (now[i] + move * beta) - data[i]
-            gradient = gain.conjugate() * error * weight + out[i]
-            out[i] = (
-                now[i] + move * alpha - gradient * (step / (metric + bend * powers[i]))
-            )
+            gradient = gain.conjugate() * residual[plane, i] * weight + slope[plane, i]
+            length = step / (metric + bend * powers[i] + np.float32(1e-30))
+            slope[plane, i] = now[plane, i] + move * alpha - gradient * length
 
 
 class SpectralImage(BaseBlock):
-    """The sharp images, with one Lipschitz constant for each frequency.
+    """The spectra of the sharp images, with one Lipschitz constant for each frequency.
 
-    ``weight |K|^2 + 2 theta |D|^2`` bounds the Hessian. A box has no simple map in that
-    metric, so the range is imposed afterwards. Data that are unseen or saturated are
-    completed from the image.
+    ``weight |K|^2`` and the prior's curvature at zero bound the Hessian. A box has no
+    simple map in that metric, so the range is imposed afterwards.
     """
 
     capped = True
-    bend = 2.0  # The curvature of the prior at zero, over theta.
+    bend = 2.0  # Times theta and the prior's power, it is that curvature.
 
-    def __init__(
-        self, frame: Frame, kernel: Array, start: Array, n_directions: int
-    ) -> None:
-        super().__init__("image", start, Box())
-        self.frame, self.n_directions = frame, n_directions
+    def __init__(self, frame: Frame, kernel: Array, prior: Edges | Texture) -> None:
+        self.start = frame.forward(frame.start)
+        super().__init__("image", self.start, Box())
+        self.frame, self.prior, self.transfer = frame, prior, frame.transfer(kernel)
         self.weight = self.theta = self.misfit = 0.0
-        self.transfer = frame.transfer(kernel)
-        self.spectra = (frame.forward(start),) * 2
-
-    def _at_z(self, now: Array, before: Array) -> Array:
-        out, real = np.empty_like(now), self.x.dtype
-        flat = (a.ravel().view(real) for a in (now, before, out))
-        _extrapolate(*flat, np.array([self.beta], real))
-        return out
+        power = prior.power(frame.fourier.down, frame.fourier.right)
+        self.power = power.astype(np.float32).ravel()
 
     def step(self, rule: StepRule) -> None:
-        frame, n = self.frame, self.transfer.size
-        blurred = frame.backward(self.transfer * self._at_z(*self.spectra))
+        frame, transfer, n = self.frame, self.transfer.ravel(), self.transfer.size
+        pair, work = (
+            (self.x.reshape(-1, n), self.previous.reshape(-1, n)),
+            15 * self.x.size,
+        )
+        ahead = np.empty((2, *self.x.shape), np.complex64)
+        inputs = (
+            *pair,
+            transfer,
+            np.array([self.beta], np.float32),
+            ahead.reshape(2, -1, n),
+        )
+        parallel_for(partial(_look_ahead, *inputs), n, work, 64)
+        z, blurred = frame.backward(ahead)
         self.misfit = frame.misfit(blurred)
-        blurred -= frame.residual
-        z = self._at_z(self.x, self.previous)
-        new = frame.forward(prior_gradient(z, self.theta, self.n_directions))
-        constants = (
-            self.alpha,
-            self.beta,
-            self.weight,
-            self.bend * self.theta,
-            1 / rule.fixed(),
-        )
-        arguments = (
-            tuple(a.reshape(-1, n) for a in (*self.spectra, frame.forward(blurred))),
+        new = frame.forward(self.prior.gradient(z, self.theta))
+        spectra = (
             new.reshape(-1, n),
-            self.transfer.ravel(),
-            frame.difference_power(self.n_directions).ravel(),
-            np.array(constants, self.x.dtype),
+            *pair,
+            frame.forward(frame.residual).reshape(-1, n),
         )
-        parallel_for(lambda *r: _spectral_step(*arguments, *r), n, 30 * new.size, 64)
-        self.spectra = new, self.spectra[0]
-        self.previous, self.x = self.x, frame.backward(new)
+        constants = self.alpha, self.weight, self.bend * self.theta, 1 / rule.fixed()
+        how = transfer, self.power, np.array(constants, np.float32)
+        parallel_for(partial(_spectral_step, spectra, *how), n, work, 64)
+        self.previous, self.x = self.x, new
 
-    def measure(self) -> float:
-        """Set the frame's residual from the image, and return its sum of squares."""
-        return self.frame.misfit(self.frame.backward(self.transfer * self.spectra[0]))
+    def pixels(self) -> Array:
+        """Return the images, and set the frame's residual from them."""
+        images, blurred = self.frame.backward(
+            np.stack([self.x, self.x * self.transfer])
+        )
+        self.frame.misfit(blurred)
+        return images
 
     def objective(self) -> float:
-        prior = prior_value(self.x, self.theta, self.n_directions)
-        return prior + self.weight / 2 * self.measure()
+        """Return the objective where the last gradient was taken, which is cheap."""
+        return self.prior.value + self.weight / 2 * self.misfit
 
 
 class Restoration(Problem):
@@ -121,11 +126,21 @@ class Restoration(Problem):
     def __init__(self, image: SpectralImage, weight: float, theta: float) -> None:
         self.image, self.blocks = image, [image]
         image.weight, image.theta = weight, theta
-        self.scale = image.x.size
+        self.scale = image.frame.start.size
         self.noise = 1e-7 * self.scale
 
     def objective(self) -> float:
         return self.image.objective()
+
+
+def restore(
+    frame: Frame, kernel: Array, weight: float, theta: float, settings: Settings
+) -> tuple[Array, Run]:
+    """Return the sharp images behind the frame's data, and how the run went."""
+    prior = Texture() if min(frame.shape) >= SIDE else Edges()
+    image = SpectralImage(frame, kernel, prior)
+    run = solve(Restoration(image, weight, theta), settings)
+    return image.pixels()[frame.inside], run
 
 
 class _Sketch(Restoration):

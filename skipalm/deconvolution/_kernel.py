@@ -1,8 +1,10 @@
 """The tuned kernel block, and the tidying of its result."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from .._dense import inner
@@ -11,50 +13,81 @@ from ..engine._driver import solve
 from ..engine._problem import BaseBlock, Problem, along
 from ..engine._settings import Settings
 from ..prox import ElasticNet
+from ._fourier import Fourier
+from ._frame import around_origin
 from ._image import SpectralImage
+from ._prior import Edges
 
-_STEPS = 25
-_NOISE_CUT = 1.5  # Entries pay an L1 weight of this many standard errors.
+_STEPS = 20
 
 
-class _Kernel(BaseBlock):
-    """The kernel, fitted to the images' derivatives through their autocorrelation.
+class KernelPrior(NamedTuple):
+    """What is asked of a kernel, beside fitting the data."""
+
+    ridge: float  # Over the diagonal of the Hessian.
+    smoothness: float  # The same for its differences, at a noise of 1%.
+    cut: float  # Entries pay an L1 weight of this many standard errors,
+    relief: float  # divided by up to 1 + relief where the kernel is already strong.
+    faintest: float  # Entries below this share of the peak are dropped,
+    speck: float  # and so are islands below this share of the sum.
+
+
+def _correlations(
+    image: SpectralImage, shape: tuple[int, ...]
+) -> tuple[Array, Array, float]:
+    """Return the Hessian and gradient of the misfit of derivatives, and its variance.
 
     Intensities would give nearly all the weight to the lowest frequencies.
     """
+    frame, (height, width) = image.frame, image.frame.data.shape[2:]
+    used = np.s_[..., : height + 2 * frame.corner[0], : width + 2 * frame.corner[1]]
+    sources = (image.pixels(), used), (frame.residual, frame.inside)
+    pairs: list[Any] = [(np.s_[..., 1:], np.s_[..., :-1])]
+    if height > 1:
+        pairs.append((np.s_[..., 1:, :], np.s_[..., :-1, :]))
+    slopes = np.zeros((2, len(pairs), *frame.start.shape), np.float32)
+    for (source, part), outs in zip(sources, slopes, strict=True):
+        for (tail, head), out in zip(pairs, outs, strict=True):
+            np.subtract(source[part][tail], source[part][head], out=out[part][head])
+    variance = inner(slopes[1], slopes[1]) / len(pairs) / frame.data.size
+    spectra = frame.forward(slopes)
+    spectra *= spectra[0].conj()
+    lags = frame.lags(spectra[0], tuple(2 * n - 1 for n in shape))
+    return lags, frame.lags(spectra[1], shape), variance
+
+
+class _Kernel(BaseBlock):
+    """The kernel, fitted to the images through their autocorrelation."""
 
     capped = True
 
-    def __init__(self, image: SpectralImage, start: Array, ridge: float) -> None:
-        frame, (height, width) = image.frame, image.frame.data.shape[2:]
-        image.measure()
-        used = np.s_[..., : height + 2 * frame.corner[0], : width + 2 * frame.corner[1]]
-        power = cross = np.zeros((1, 1, 1, 1), np.float32)
-        noise = []
-        for axis in (2, 3) if height > 1 else (3,):
-            slopes = [np.zeros_like(image.x) for _ in range(2)]
-            for out, source, part in zip(
-                slopes, (image.x, frame.residual), (used, frame.inside), strict=True
-            ):
-                head = np.s_[..., :-1, :] if axis == 2 else np.s_[..., :-1]
-                out[part][head] = np.diff(source[part], axis=axis)
-            edges, errors = map(frame.forward, slopes)
-            power, cross = power + np.square(abs(edges)), cross + edges.conj() * errors
-            noise.append(inner(slopes[1], slopes[1]) / frame.data.size)
-        lags = frame.lags(power, tuple(2 * n - 1 for n in start.shape))
-        diagonal = float(lags[tuple(n // 2 for n in lags.shape)])
+    def __init__(
+        self, image: SpectralImage, start: Array, prior: KernelPrior, noise: float
+    ) -> None:
+        super().__init__("kernel", start, ElasticNet(0, prior.ridge, positive=True))
+        lags, slope, variance = _correlations(image, start.shape)
         # Dividing by the diagonal keeps every quantity near 1.
-        unit = diagonal or 1.0
-        self.grid = tuple(fft.next_fast_len(n, real=True) for n in lags.shape)
-        self.power = fft.rfft2(lags / unit, self.grid)
-        self.offset = frame.lags(cross, start.shape) / unit - self._hessian(start)
-        cut = _NOISE_CUT * np.sqrt(np.mean(noise) * diagonal) / unit
+        unit = float(lags[len(start) - 1, start.shape[1] - 1]) or 1.0
+        grid = tuple(fft.next_fast_len(n, real=True) for n in lags.shape)
+        self.fourier = fourier = Fourier(grid, np.float32)
+        self.placed = np.zeros(grid, np.float32)
+        self.corner = np.s_[: len(start), : start.shape[1]]
+        self.placed[around_origin(lags.shape, grid)] = lags / unit
+        self.power = fourier.forward(self.placed)
+        self.placed.fill(0)
+        self.offset = slope / unit - self._hessian(start)
+        strength = ndimage.gaussian_filter(start, 0.7) / start.max()
+        cut = prior.cut * np.sqrt(variance / abs(unit))
+        self.offset += cut / (1 + prior.relief * strength)
+        # Without this, noise breaks a trail into dots.
+        smoothness = prior.smoothness * min(noise / 0.01, 5) ** 2
+        self.power += smoothness * Edges(2).power(fourier.down, fourier.right)
         self.bound = float(abs(self.power).max())
-        super().__init__("kernel", start, ElasticNet(cut, ridge, positive=True))
 
     def _hessian(self, k: Array) -> Array:
-        full = fft.irfft2(self.power * fft.rfft2(k, self.grid), self.grid)
-        return full[len(k) - 1 :, k.shape[1] - 1 :][: len(k), : k.shape[1]]
+        self.placed[self.corner] = k
+        spectrum = self.power * self.fourier.forward(self.placed)
+        return self.fourier.backward(spectrum)[self.corner]
 
     def gradient(self, z: Array) -> Array:
         slope = self._hessian(z)
@@ -80,19 +113,22 @@ class _KernelProblem(Problem):
 
 
 def improve_kernel(
-    image: SpectralImage, kernel: Array, ridge: float, settings: Settings
+    image: SpectralImage,
+    kernel: Array,
+    prior: KernelPrior,
+    noise: float,
+    settings: Settings,
 ) -> Array:
-    """Return a better kernel for ``image``, not yet scaled to sum to 1.
+    """Return a better kernel for ``image``, scaled to sum to 1 only at the end.
 
     Projecting on the simplex instead would spread lost mass over the background.
     """
-    block = _Kernel(image, kernel.astype(np.float32), ridge)
+    block = _Kernel(image, kernel.astype(np.float32), prior, noise)
     solve(_KernelProblem(block), replace(settings, max_iter=_STEPS, tol=0))
-    return block.x if block.x.any() else kernel
+    return _tidy(block.x if block.x.any() else kernel, prior.faintest, prior.speck)
 
 
-def tidy(kernel: Array, faintest: float, smallest: float) -> Array:
-    """Drop faint entries and small specks, by their shares of the peak and the sum."""
+def _tidy(kernel: Array, faintest: float, smallest: float) -> Array:
     kernel = np.where(kernel > faintest * kernel.max(), kernel, 0.0)
     labels = ndimage.label(kernel, np.ones((3, 3)))[0]
     masses = np.bincount(labels.ravel(), kernel.ravel())
@@ -100,16 +136,24 @@ def tidy(kernel: Array, faintest: float, smallest: float) -> Array:
     return kernel / kernel.sum()
 
 
-def centred(kernel: Array) -> Array:
-    """Shift the centre of mass to the middle, as far as the tails leave room."""
+def centred(kernel: Array, room: int = 2) -> Array:
+    """Shift the centre of mass to the middle, while the tails keep ``room`` to grow."""
     offsets = []
     for middle, used, n in zip(
         ndimage.center_of_mass(kernel), np.nonzero(kernel), kernel.shape, strict=True
     ):
         before, after = used.min(), n - 1 - used.max()
-        spare = min(2, (before + after) // 2)  # Room for a tail to grow.
+        spare = min(room, (before + after) // 2)
         offsets.append(np.clip(n // 2 - round(middle), spare - before, after - spare))
     return np.roll(kernel, offsets, (0, 1)) / kernel.sum()
+
+
+def cropped(kernel: Array, shape: tuple[int, ...]) -> Array:
+    """Return the window of ``shape`` with most of ``kernel``, padded if need be."""
+    kernel = padded(kernel, tuple(np.maximum(kernel.shape, shape)))
+    windows = sliding_window_view(kernel, shape)
+    masses = windows.sum(axis=(2, 3))
+    return windows[np.unravel_index(masses.argmax(), masses.shape)].copy()
 
 
 def identity(shape: tuple[int, ...]) -> Array:

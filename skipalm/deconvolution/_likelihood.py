@@ -10,13 +10,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, signal
 
-from .._dense import product
+from .._dense import gram
 from .._typing import Array
-from ._prior import difference_power
+from ..engine._driver import solve
+from ..engine._problem import BaseBlock, Problem
+from ..engine._settings import Settings
+from ..engine._steps import StepRule
+from ..prox import Box
+from ._frame import around_origin
+from ._prior import Edges
 from ._statistics import spread
 
 _WINDOW = 192
 _BAND = 0.03, 0.7  # Of the Nyquist frequency. JPEG empties what lies above.
+_NOISE, _IMAGE = slice(2), slice(2, None)  # The terms of log N, and of log S.
 
 
 class Fit(NamedTuple):
@@ -66,7 +73,7 @@ class Likelihood:
         self.unit = float(power[band].mean()) if power[band].any() else 1.0
         self.power = (power[band] / self.unit + 1e-9).astype(np.float32)
         self.n_observed = max(band.mean() * data.size / 2, 1)
-        self.white = difference_power(grid, 2)[band].astype(np.float32)
+        self.white = Edges(2).power(down / 2, right / 2)[band].astype(np.float32)
         self._build_bases(down[band], right[band])
         self.start = np.zeros(len(self.stiffness))
         self.start[0] = np.log(noise**2 / self.unit + 1e-9)
@@ -90,39 +97,32 @@ class Likelihood:
         )
         self.stiffness = np.array([0, 0, 0, 0.01, 0.1] + [0.001] * len(extra))
 
+    def _gain(self, kernel: Array) -> Array:
+        """Return the kernel's power in the band, as the taper smears it."""
+        reach = tuple(
+            min(fft.next_fast_len(2 * n - 1, real=True), most)
+            for n, most in zip(kernel.shape, self.grid, strict=True)
+        )
+        power = np.square(abs(fft.rfft2(kernel.astype(np.float32), reach)))
+        lags = np.zeros(self.grid, np.float32)
+        lags[around_origin(reach, self.grid)] = fft.fftshift(fft.irfft2(power, reach))
+        return np.maximum(fft.rfft2(lags * self.smear).real[self.band], 1e-9)
+
     def fit(self, kernel: Array, start: Array | None = None, n_steps: int = 12) -> Fit:
-        """Fit S and N for this kernel, by Fisher scoring."""
+        """Fit S and N for this kernel."""
         if not self.band.any():
             return Fit(0.0, 0.0, self.start, self.power)
-        gain = np.square(abs(fft.rfft2(kernel.astype(np.float32), self.grid)))
-        gain = fft.rfft2(fft.irfft2(gain, self.grid) * self.smear).real[self.band]
-        gain, bases, n = np.maximum(gain, 1e-9), self.bases, len(self.power)
-        theta = self.start if start is None else start
-        for left in range(n_steps, -1, -1):
-            weights = theta.astype(np.float32)
-            noise = (
-                np.exp(np.einsum("j,ji", weights[:2], bases[:2]).clip(-30, 30))
-                * self.white
-            )
-            image = (
-                np.exp(np.einsum("j,ji", weights[2:], bases[2:]).clip(-30, 30)) * gain
-            )
-            model = image + noise
-            if not left:
-                break
-            slopes = np.vstack(
-                [bases[:2] * (noise / model), bases[2:] * (image / model)]
-            )
-            fisher = product(slopes, slopes.T) / n + np.diag(self.stiffness + 1e-4)
-            score = np.einsum("ji,i", slopes, self.power / model - 1) / n
-            step = np.linalg.solve(fisher, score - self.stiffness * theta)
-            theta = theta + step / max(1, abs(step).max())
-        cost = np.mean(np.log(model) + self.power / model, dtype=float) + np.log(
-            self.unit
+        block = _Spectra(
+            self, self._gain(kernel), self.start if start is None else start
         )
-        deviation = np.sqrt(self.unit * np.exp(min(theta[0] + 0.1 * theta[1], 30)))
-        cost += self.stiffness @ theta**2 / 2
-        return Fit(float(cost), float(deviation), theta, self.power / model)
+        run = solve(_SpectraProblem(block), Settings(max_iter=n_steps, tol=1e-5))
+        level = min(block.x[0] + 0.1 * block.x[1], 30)
+        return Fit(
+            float(run.history.objective[-1] + np.log(self.unit)),
+            float(np.sqrt(self.unit * np.exp(level))),
+            block.x,
+            self.power / (block.noise + block.image),
+        )
 
     def cepstrum(self, fit: Fit, shape: tuple[int, ...]) -> Array:
         """Return the cepstrum of what ``fit`` leaves, at the lags of a kernel."""
@@ -130,3 +130,43 @@ class Likelihood:
         spectrum[self.band] = excess - excess.mean()
         lags = (np.arange(1 - n, n) % m for n, m in zip(shape, self.grid, strict=True))
         return fft.irfft2(spectrum, self.grid)[np.ix_(*lags)]
+
+
+class _Spectra(BaseBlock):
+    """The coefficients of log N and log S, in the metric of Fisher's information."""
+
+    def __init__(self, data: Likelihood, gain: Array, start: Array) -> None:
+        super().__init__("spectra", start, Box())
+        self.data, self.gain = data, gain
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        x, bases = self.x.astype(np.float32), self.data.bases
+        self.noise, self.image = (
+            np.exp(np.einsum("j,ji", x[part], bases[part]).clip(-30, 30)) * factor
+            for part, factor in ((_NOISE, self.data.white), (_IMAGE, self.gain))
+        )
+
+    def step(self, rule: StepRule) -> None:
+        data, model = self.data, self.noise + self.image
+        slopes = np.empty((len(self.x) + 1, model.size), np.float32)
+        np.multiply(data.bases[_NOISE], self.noise / model, out=slopes[_NOISE])
+        np.multiply(data.bases[_IMAGE], self.image / model, out=slopes[:-1][_IMAGE])
+        slopes[-1] = data.power / model - 1
+        moments = gram(slopes) / model.size
+        fisher = moments[:-1, :-1] + np.diag(data.stiffness + 1e-4)
+        move = np.linalg.solve(fisher, moments[-1, :-1] - data.stiffness * self.x)
+        self.x = self.x + move / max(1, abs(move).max())
+        self._evaluate()
+
+
+class _SpectraProblem(Problem):
+    scale, patience = 1.0, 1
+
+    def __init__(self, block: _Spectra) -> None:
+        self.blocks, self.block = [block], block
+
+    def objective(self) -> float:
+        block, model = self.block, self.block.noise + self.block.image
+        cost = np.mean(np.log(model) + block.data.power / model, dtype=float)
+        return cost + block.data.stiffness @ block.x**2 / 2

@@ -98,12 +98,27 @@ def prior_gradient(u: Array, theta: float, n_directions: int = 8) -> Array:
     return out
 
 
-def difference_power(shape: tuple[int, ...], n_directions: int) -> Array:
-    """Return the summed power spectra of the differences, on an ``rfft2`` grid."""
-    rows = np.exp(2j * np.pi * np.fft.fftfreq(shape[0]))[:, None]
-    columns = np.exp(2j * np.pi * np.fft.rfftfreq(shape[1]))
-    power = np.zeros((rows.size, columns.size))
-    for down, right in DIRECTIONS[:n_directions]:
-        if down < shape[0] and abs(right) < shape[1]:
-            power += (2 - 2 * (rows**down * columns**right).real) / (down**2 + right**2)
-    return power
+class Edges:
+    """The prior, in its first ``n_directions``."""
+
+    def __init__(self, n_directions: int = 8) -> None:
+        self.n_directions = n_directions
+
+    def gradient(self, u: Array, theta: float) -> Array:
+        self._last = u, theta
+        return prior_gradient(u, theta, self.n_directions)
+
+    @property
+    def value(self) -> float:
+        """Return the penalty where the last gradient was taken."""
+        return prior_value(*self._last, self.n_directions)
+
+    def power(self, down: Array, right: Array) -> Array:
+        """Return the curvature at zero over ``2 theta``, at these frequencies."""
+        rows, columns = np.exp(2j * np.pi * down), np.exp(2j * np.pi * right)
+        terms = [
+            (2 - 2 * (rows**i * columns**j).real) / (i**2 + j**2)
+            for i, j in DIRECTIONS[: self.n_directions].tolist()
+            if np.any(down) or not i
+        ]
+        return np.sum(terms, axis=0)

@@ -13,15 +13,20 @@ from ..engine._steps import StepRule
 from ..prox import Box
 from ._frame import Frame
 from ._image import SpectralImage, sketch
-from ._kernel import centred, improve_kernel, padded, tidy
+from ._kernel import KernelPrior, centred, cropped, improve_kernel, padded
+from ._prior import Edges
 from ._statistics import Statistics
 
 # These suit data divided by their contrast. A much larger weight ends on no blur.
-_WEIGHTS = 2_500, 15_000  # At the coarsest level, and at the finest.
-_THETAS = np.geomspace(30, 40_000, 14).tolist()
+_WEIGHTS = 2_500, 13_000  # At the coarsest level, and at the finest.
+_POLISH_WEIGHT = 200_000
+_THETAS = np.geomspace(35, 44_000, 14).tolist()
 _POLISH_THETAS = np.geomspace(2_000, 20_000, 10).tolist()
-_SHRINK, _COARSEST = 1.15, 5
-_ROUNDS, _POLISH_ROUNDS = 4, 8
+_SHRINK, _COARSEST = 1.2, 5
+_SPARE = 2
+_POLISH_ROUNDS = 6
+_ROUGH = KernelPrior(0.04, 0.035, cut=1.6, relief=3, faintest=0.015, speck=0.045)
+_POLISH = KernelPrior(0.012, 0.022, cut=1.5, relief=34, faintest=0.008, speck=0.02)
 
 
 class Round(NamedTuple):
@@ -34,17 +39,15 @@ def plan(
     side: int, noise: float, coarse: bool, n_rounds: int | None = None
 ) -> list[Round]:
     """Return the rounds for a kernel of this side, stretched to ``n_rounds``."""
-    n_coarser = (
-        int(np.ceil(np.log(max(side / _COARSEST, 1)) / np.log(_SHRINK))) * coarse
-    )
+    n_coarser = int(np.ceil(np.log(max(side / _COARSEST, 1)) / np.log(_SHRINK)))
     rounds = []
-    for depth in np.linspace(0, 1, n_coarser + 1)[::-1]:
+    for depth in np.linspace(0, 1, n_coarser * coarse + 1)[::-1]:
         scale = (_COARSEST / side) ** depth
-        weight = _WEIGHTS[1] * np.divide(*_WEIGHTS) ** depth
-        rounds += [
-            Round(scale, 1 / (1 / weight + (noise * scale) ** 2), False)
-        ] * _ROUNDS
-    rounds += [Round(1.0, 3 / (noise**2 + 0.003**2), True)] * _POLISH_ROUNDS
+        clean = _WEIGHTS[1] * (_WEIGHTS[0] / _WEIGHTS[1]) ** depth
+        weight = 1 / (1 / clean + 2 * (noise * scale) ** 2)
+        rounds += [Round(scale, weight, False)] * round(4 + 4 * depth)
+    weight = _POLISH_WEIGHT / (1 + (noise / 0.016) ** 2)
+    rounds += [Round(1.0, weight, True)] * _POLISH_ROUNDS
     chosen = np.linspace(len(rounds) - 1, 0, n_rounds or len(rounds))[::-1]
     return [rounds[round(i)] for i in chosen]
 
@@ -97,7 +100,8 @@ class Pyramid(Problem):
         self.data = (data / statistics.contrast).astype(np.float32)
         self.shape, self.circular, self.settings = shape, circular, settings
         self.white, self.scale = white / statistics.contrast, data.size
-        how = max(shape), statistics.noise / statistics.contrast, start is None
+        self.deviation = statistics.noise / statistics.contrast
+        how = max(shape), self.deviation, start is None
         self.rounds = plan(*how)
         self.cut_short = len(self.rounds) > settings.max_iter
         if self.cut_short or settings.tol == 0:
@@ -116,50 +120,56 @@ class Pyramid(Problem):
 
     def _enter(self, new: Round, zoom: float) -> None:
         """Move to the level of the round ``new``."""
-        shape = [
-            max(int(np.ceil(n * new.scale - 1e-6)) | 1, min(n, 3)) for n in self.shape
-        ]
+        # A trail may grow to one side only, so coarse levels leave it room to spare.
+        spare = _SPARE * (new.scale < 1)
+        shape = tuple(
+            max(int(np.ceil(n * new.scale - 1e-6)) | 1, min(n, 3)) + spare * (n > 1)
+            for n in self.shape
+        )
         if zoom == 1:
-            self.kernel = padded(self.kernel, tuple(shape))
+            self.kernel = padded(self.kernel, shape)
         else:
-            kernel = _resample(centred(self.kernel), zoom, shape, "grid-constant")
-            self.kernel = kernel / kernel.sum()
-        data = _shrink(self.data, new.scale, tuple(shape))
+            whole = np.maximum(
+                np.multiply(self.kernel.shape, zoom).astype(int) | 1, shape
+            )
+            kernel = _resample(self.kernel, zoom, whole.tolist(), "grid-constant")
+            self.kernel = centred(cropped(kernel, shape))
+        data = _shrink(self.data, new.scale, shape)
         self.frame = Frame(data, self.kernel.shape, self.circular, self.white)
-        self.kept: Array | None = None
+        self.image = SpectralImage(
+            self.frame, self.kernel, Edges(4 if new.polish else 2)
+        )
 
     def _step_image(self) -> None:
-        polish, start, thetas = self.round.polish, self.frame.start, _THETAS
-        if polish:
-            thetas = _POLISH_THETAS
-            if self.kept is not None:
-                start, thetas = self.kept, _POLISH_THETAS[-1:] * 6
-        self.image = SpectralImage(self.frame, self.kernel, start, 4 if polish else 2)
-        if not polish:  # Steps longer than the bound allows give cleaner edges.
-            self.image.bend *= 0.6
-        sketch(self.image, self.round.weight, thetas, self.settings)
-        self.kept = self.image.x if polish else None
+        image, thetas = self.image, _POLISH_THETAS
+        if not self.round.polish:  # Twice the step that L allows gives cleaner edges.
+            image.x, image.bend, thetas = image.start, 1.0, _THETAS
+        elif image.x is not image.start:
+            thetas = thetas[-1:] * 6
+        image.previous, image.transfer = image.x, self.frame.transfer(self.kernel)
+        sketch(image, self.round.weight, thetas, self.settings)
 
     def _step_kernel(self) -> None:
-        ridge, *cuts = (0.01, 0.01, 0.025) if self.round.polish else (0.06, 0.015, 0.05)
-        self.kernel = tidy(
-            improve_kernel(self.image, self.kernel, ridge, self.settings), *cuts
+        prior = _POLISH if self.round.polish else _ROUGH
+        noise = self.deviation * self.round.scale
+        self.kernel = improve_kernel(
+            self.image, self.kernel, prior, noise, self.settings
         )
 
     def finish(self) -> None:
-        self.candidates.append(centred(padded(self.kernel, self.shape)))
+        kernels = *self.candidates, cropped(self.kernel, self.shape)
+        self.candidates = [centred(kernel, room=0) for kernel in kernels]
 
     def objective(self) -> float:
         """Return the objective of this round, with its own size and weights."""
-        self.image.transfer = self.frame.transfer(self.kernel)
         return self.image.objective()
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         old, self.round = self.round, self.rounds[k]
-        if self.round.scale != old.scale:
-            self._enter(self.round, self.round.scale / old.scale)
-        elif self.round.polish and not old.polish:
+        if self.round.polish and not old.polish and old.scale == 1:
             self.kernel = centred(self.kernel)
             self.candidates.append(self.kernel)
+        if (self.round.scale, self.round.polish) != (old.scale, old.polish):
+            self._enter(self.round, self.round.scale / old.scale)
         self.finished = k + 1 == len(self.rounds) and not self.cut_short
         return True

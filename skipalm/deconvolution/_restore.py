@@ -7,17 +7,19 @@ import numpy as np
 from scipy import signal
 
 from .._typing import Array
+from .._warn import warn
 from ..engine._driver import solve
 from ..engine._settings import Settings
 from ._classic import ClassicProblem
 from ._frame import Frame
-from ._image import Restoration, SpectralImage
+from ._image import restore
 from ._statistics import SATURATED
 
 _TILE = 768
+_NOISE_BELOW_BLACK = 0.1  # Of white. Data that go lower are signed, and have no floor.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Restorer:
     """Restores one sample, of shape (channels, height, width), at a time."""
 
@@ -25,16 +27,37 @@ class Restorer:
     weight: float
     theta: float
     white: float
+    has_white: bool  # Whether it bounds the result.
     circular: bool
     classic: bool
     settings: Settings
+    most_clipped = 0.0  # The largest share of a sample that was cut off at white.
 
     def __call__(self, item: Array, out: Array) -> None:
         """Restore ``item`` into ``out``, in tiles so that memory stays small."""
-        bounds = min(0.0, float(item.min())), max(self.white, float(item.max()))
         if self.circular or self.classic:
-            out[...] = (self._solve(item) * self.white).clip(*bounds)
-            return
+            out[...] = self._solve(item) * self.white
+        else:
+            self._solve_tiles(item, out)
+        least = float(item.min())
+        if least > -_NOISE_BELOW_BLACK * self.white:
+            np.maximum(out, min(least, 0.0), out=out)
+        if self.has_white:
+            before = out.sum(dtype=np.float64)
+            np.minimum(out, max(self.white, float(item.max())), out=out)
+            if before > 0:
+                lost = 1 - out.sum(dtype=np.float64) / before
+                self.most_clipped = max(self.most_clipped, lost)
+
+    def warn_if_clipped(self) -> None:
+        if self.most_clipped > 0.05:
+            warn(
+                f"{self.most_clipped:.0%} of the restored light was cut off at "
+                f"{self.white:g}, which was taken for white. If values may be larger, "
+                "set data_range above the largest."
+            )
+
+    def _solve_tiles(self, item: Array, out: Array) -> None:
         side = max(_TILE, 12 * max(self.kernel.shape))
         side = side if item.shape[1] > 1 else side**2
         spans = [
@@ -46,7 +69,7 @@ class Restorer:
             i, j = max(top - above, 0), max(left - before, 0)
             tile = self._solve(item[:, i : bottom + above, j : right + before])
             tile = tile[:, top - i : bottom - i, left - j : right - j]
-            out[:, top:bottom, left:right] = (tile * self.white).clip(*bounds)
+            out[:, top:bottom, left:right] = tile * self.white
 
     def _solve(self, item: Array) -> Array:
         data = item[None] / np.float64(self.white)
@@ -55,17 +78,17 @@ class Restorer:
             paper = ClassicProblem(
                 frame, self.kernel, self.weight, self.theta, blind=False
             )
-            run, image = solve(paper, self.settings), paper.image.x
+            run, image = solve(paper, self.settings), paper.image.x[frame.inside]
         else:
-            saturated = SATURATED if data.max() <= 1 else np.inf
+            saturated = SATURATED if self.has_white and data.max() <= 1 else np.inf
             frame = Frame(
                 data.astype(np.float32), self.kernel.shape, self.circular, saturated
             )
-            block = SpectralImage(frame, self.kernel, frame.start, 8)
-            run = solve(Restoration(block, self.weight, self.theta), self.settings)
-            image = block.x.astype(np.float64)
+            image, run = restore(
+                frame, self.kernel, self.weight, self.theta, self.settings
+            )
         run.warn_if_unconverged("transform_max_iter")
-        return image[frame.inside][0]
+        return image[0].astype(np.float64, copy=False)
 
 
 def blur(item: Array, kernel: Array, circular: bool) -> Array:

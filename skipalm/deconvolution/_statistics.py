@@ -23,8 +23,8 @@ class Statistics(NamedTuple):
 
         The second term of the variance stands for errors in the kernel.
         """
-        variance = noise**2 + (0.0035 * self.contrast) ** 2
-        return 4.5 / variance, 140 / self.contrast**2
+        variance = noise**2 + (0.003 * self.contrast) ** 2
+        return 4 / variance, 200 / self.contrast**2
 
 
 def _slopes(images: Array, sigma: float) -> list[Array]:

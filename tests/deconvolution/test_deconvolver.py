@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal
 from skimage import data
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
@@ -112,6 +113,46 @@ def test_alpha_passes_through():
     assert_array_equal(restored, np.dstack([deblur(BLURRED, **options)[0], alpha]))
 
 
+def test_alpha_of_a_grey_picture_passes_through():
+    options = {"kernel_init": HOOK, "max_iter": 0}
+    restored, _ = deblur(np.dstack([GREY, GREY[::-1]]), **options)
+    assert_array_equal(restored, np.dstack([deblur(GREY, **options)[0], GREY[::-1]]))
+
+
+@pytest.mark.parametrize("height", [3, 900, 5000, -900])
+def test_the_peaks_of_a_signal_are_not_cut_off(height):
+    spike = np.zeros((1, 200))
+    spike[0, 100] = height
+    model = BlindDeconvolver(kernel_init=np.ones(5), max_iter=0)
+    restored = model.fit_transform(ndimage.uniform_filter1d(spike, 5))
+    assert restored[0, 100] == pytest.approx(height, rel=0.02)
+
+
+def test_stars_are_not_cut_off_in_silence():
+    sky = np.zeros((60, 60))
+    sky[15::15, 15::15] = 2000
+    blurred, options = ndimage.convolve(sky, HOOK), {"kernel_init": HOOK, "max_iter": 0}
+    with pytest.warns(UserWarning, match="cut off at 255.*data_range"):
+        deblur(blurred, **options)
+    assert_allclose(deblur(blurred, data_range=65535, **options)[0], sky, atol=40)
+    assert_allclose(deblur(blurred * 9, **options)[0], sky * 9, atol=360)
+
+
+def test_weights_set_after_the_fit_act_as_if_given_before():
+    model = BlindDeconvolver(kernel_init=HOOK, max_iter=0).fit(GREY)
+    automatic = model.transform(GREY)
+    later = model.set_params(data_weight=1e3, theta=50).transform(GREY)
+    assert abs(later - automatic).max() > 10
+    assert_array_equal(later, model.fit_transform(GREY))
+
+
+def test_pictures_ignore_a_global_request_for_dataframes():
+    model = BlindDeconvolver(kernel_init=HOOK, max_iter=0)
+    with config_context(transform_output="pandas"):
+        assert model.fit_transform(STACK).shape == STACK.shape
+        assert isinstance(deblur(GREY, kernel_init=HOOK, max_iter=0)[0], np.ndarray)
+
+
 def test_signals_that_share_a_blur():
     rng = np.random.default_rng(0)
     steps = np.repeat(rng.random((20, 20)), 25, axis=1)
@@ -175,6 +216,7 @@ def test_a_photograph_is_not_read_as_rows_in_silence():
         (STACK, {"kernel_size": 97}, "larger than a sample.*smaller kernel_size"),
         (BLURRED, {}, "channel_axis=-1"),
         (BLURRED, {"kernel_size": (9, 9)}, "channel_axis=-1"),
+        (GREY[0], {"kernel_size": 9}, r"one entry: \(9,\)"),
         (STACK, {"max_iter": 0}, "kernel_init"),
         (STACK, {"kernel_init": -HOOK}, "non-negative"),
         (STACK, {"kernel_init": HOOK, "kernel_size": 5}, "does not fit"),

@@ -81,6 +81,13 @@ def test_saved_models_transform_the_same(path):
         assert model.partial_fit(X).score(X) < 0
 
 
+@pytest.mark.parametrize("module", [skipalm, skipalm.engine, skipalm.prox])
+def test_public_objects_are_pickled_under_public_paths(module):
+    for item in filter(callable, map(vars(module).get, module.__all__)):
+        assert b"._" not in pickle.dumps(item, protocol=0)
+        assert pickle.loads(pickle.dumps(item)) is item
+
+
 def test_the_current_format_is_recorded():
     assert list(HERE.glob(f"pickles/{FORMAT_VERSION}-*.pickle"))
 
@@ -102,6 +109,7 @@ def record():
     known = skipalm.BlindDeconvolver(
         kernel_init=np.eye(3), max_iter=0, data_weight=1e3, tol=1e-7
     )
+    blurred = known.fit(images).inverse_transform(images)
     models = {
         "nmf": (skipalm.SparseNMF(2, n_nonzero_H=4, random_state=0).fit(rows), rows),
         "nmf-kl-stream": (
@@ -113,7 +121,7 @@ def record():
             learner(3, kernel_size=3, tol=1e-7, random_state=0).fit(images),
             images,
         ),
-        "blind": (known.fit(images), images),
+        "blind": (known.fit(blurred), blurred),
     }
     for name, (model, X) in models.items():
         path = HERE / "pickles" / f"{FORMAT_VERSION}-{name}.pickle"

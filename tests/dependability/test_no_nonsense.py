@@ -119,7 +119,8 @@ def test_deconvolution(shape, size, boundary, solver, scale, options):
     )
     sharp = model.set_params(transform_max_iter=10).fit_transform(X)
     assert (sharp.shape, model.kernel_.shape) == (shape, size)
-    assert 0 <= sharp.min() <= sharp.max() <= max(model.data_range_, X.max())
+    white = model.data_range_ if model.data_range_ in (1, 255, 65535) else 1e300
+    assert 0 <= sharp.min() <= sharp.max() <= max(white, X.max())
     assert model.kernel_.min() >= 0
     assert model.kernel_.sum() == pytest.approx(1)
     assert np.isfinite([*model.history_.objective, model.score(X)]).all()
