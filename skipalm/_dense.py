@@ -197,7 +197,7 @@ def gram(A: Array) -> Array:
         return product(A, A.T, dtype=np.float64)
     work, size = (k + 16) * A.size, -(-k // 4) * 4
     # The parts depend on the shape alone, so that threads cannot change the sum.
-    n_parts = 1 << min(int(work / 3e6).bit_length(), 6)
+    n_parts = 1 << min(int(work / 1e7).bit_length(), 6)
     out = np.zeros((n_parts, size, size))
     parallel_for(lambda *parts: _gram(A, out, *parts), n_parts, work)
     return out[:, :k, :k].sum(axis=0)

@@ -21,7 +21,7 @@ from ._jit import intrinsic, kernel
 from ._typing import Array
 
 # Work is counted in vectorised multiply-adds, about 20 to the nanosecond.
-_LEAST_SHARED_WORK = 3e6  # Below this, waking a thread costs more than it saves.
+_LEAST_SHARED_WORK = 2e7  # Below this, moving data between cores eats the gain.
 _MOST_WORK_PER_CALL = 2e9  # Python sees Ctrl-C only between calls.
 _SPINS = 200_000  # About two milliseconds.
 _LINGER = 2_000  # Time for the caller to enter its kernel and release the GIL.

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from skipalm._dense import product
+from skipalm._dense import gram, product
 from skipalm._sparse import SparseProducts
 from skipalm._threads import n_threads, parallel_for
 
@@ -54,3 +54,12 @@ def test_parallel_for_passes_errors_on():
 
     with pytest.raises(KeyError, match="late"):
         parallel_for(fail_late, 100, work=1e11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("k", [1, 2, 5, 16, 31, 130])
+@pytest.mark.parametrize("n", [0, 1, 255, 257, 30_001])
+def test_gram_matrices(dtype, k, n):
+    A = np.random.default_rng(0).normal(size=(k, n if k < 99 else 99)).astype(dtype)
+    exact = A.astype(float)
+    assert_allclose(gram(A), exact @ exact.T, atol=1e-9)

@@ -1,6 +1,5 @@
 """SparseNMF on a Dask array."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..engine._driver import solve
 from ..engine._settings import Settings
 from ..nmf import _start
 from ..nmf._fitting import Fitting, Result
+from ..nmf._low_rank import leading_subspace, principal_axes
 from ..nmf._problem import NMFProblem
 from .table import ChunkedData, RemoteCodes
 
@@ -29,15 +29,14 @@ def _squares(data: Data, _: Any, V: Array) -> Array:
     return _start.squares_by_sign(data.project(V, 0))
 
 
-def _first_components(data: ChunkedData, k: int, init: str | None, rng: Any) -> Array:
+def _first_components(data: ChunkedData, k: int, init: str, rng: Any) -> Array:
     """Return the components of the named start. The codes are then fitted to them."""
-    init = _start.resolve(init, k, data.shape)
     if init == "random":
         return np.sqrt(data.mean / k) * abs(rng.standard_normal((k, data.shape[1])))
-    basis = _start.leading_subspace(
+    basis = leading_subspace(
         lambda b: data.ask(_normal, b), k, data.shape[1], np.float64, rng
     )
-    rotation, values = _start.principal_axes(data.ask(_gram, basis), k)
+    rotation, values = principal_axes(data.ask(_gram, basis), k)
     V = product(rotation, basis)
     left = data.ask(_squares, V) / np.where(values > 0, values, 1)[:, None] ** 2
     _start.keep_larger_sign(V, _start.squares_by_sign(V), left, values)
@@ -53,11 +52,10 @@ class ChunkedFitting(Fitting):
     def __post_init__(self) -> None:
         self.penalties = self._penalties()
 
-    def starts(self, init: str | None, n_init: int) -> Iterator[tuple[Array, Array]]:
+    def start(self, init: str) -> tuple[Array, Array]:
         W, known = np.empty((self.k, 0)), self.penalties[1].fixed
-        for i in range(n_init):
-            H = _first_components(self.data, self.k, "random" if i else init, self.rng)
-            yield (W, H) if known is None else _start.with_known_rows(W, H, known)
+        H = _first_components(self.data, self.k, init, self.rng)
+        return (W, H) if known is None else _start.with_known_rows(W, H, known)
 
     def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
         return super().given_start(np.empty((0, self.k)), H)

@@ -11,6 +11,8 @@ from .data import Data
 from .penalty import Penalty
 from .tuned import SweptFactor
 
+_RIDGE = 1e-3  # Keeps that start sensible if components are nearly dependent.
+
 
 class _FixedFaceCodes(SweptFactor):
     """The codes of the samples in ``active``, facing components that never move."""
@@ -20,6 +22,16 @@ class _FixedFaceCodes(SweptFactor):
     def prepare(self) -> None:
         if np.ndim(self.alpha):
             self.alpha = self.beta = self.alpha[self.active]
+
+
+def _clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
+    """Return the codes that ignore their sign, clipped; it halves the iterations."""
+    G = G + penalty.l2 * np.eye(len(G))
+    alive = np.diag(G) > np.sqrt(np.finfo(float).tiny)
+    scales = np.outer(*[alive / np.sqrt(np.where(alive, np.diag(G), 1))] * 2)
+    inverse = np.linalg.inv(G * scales + _RIDGE * np.eye(len(G))) * scales
+    x = product(inverse, B - penalty.l1 if penalty.l1 else B)
+    return np.maximum(x, 0, out=x)
 
 
 class _Encoding(Problem):
@@ -35,6 +47,9 @@ class _Encoding(Problem):
         block.face(H)
         block.active, block.n_sweeps = np.arange(n), 8
         self.running = np.ones(n, bool)
+        if penalty.positive and penalty.limit is None and len(H) <= H.shape[1]:
+            block.x = _clipped_solution(block.G, block.B, penalty)
+            block.previous = block.x.copy()
 
     def objective(self) -> Array:
         """Return each sample's objective less that of a zero code."""

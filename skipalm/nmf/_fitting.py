@@ -1,6 +1,5 @@
 """One fit of NMF: its starts, its runs of the engine, and the best result."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +14,14 @@ from .._typing import Array
 from ..engine._driver import Callback, Run, solve
 from ..engine._settings import Settings
 from ._blocks import ImputingFactor, MaskedFactor, MultiplicativeFactor
+from ._low_rank import LowRank
 from ._objective import Objective
 from ._problem import NMFProblem
-from ._start import start, with_known_rows
+from ._start import random_start, resolve, svd_start, with_known_rows
 from ._terms import Terms
+
+# Iterations on the approximation cost about a tenth of those on X.
+_ROUGH_PER_ITERATION, _MOST_ROUGH, _ROUGH_TOL = 10, 100, 3e-3
 
 
 class Result(NamedTuple):
@@ -69,8 +72,10 @@ class Fitting:
         self, init: str | None, n_init: int, W: Array | None, H: Array | None
     ) -> Result:
         """Fit from the caller's factors, or else from ``n_init`` starts."""
-        starts = self.starts(init, n_init) if H is None else [self.given_start(W, H)]
-        results = (self.run(*pair) for pair in starts)
+        if H is not None:
+            return self.run(*self.given_start(W, H))
+        names = [resolve(init, self.k, self.data.shape)] + ["random"] * (n_init - 1)
+        results = (self.run(*self.start(name)) for name in names)
         return min(results, key=lambda result: result.run.history.objective[-1])
 
     def settle(self, result: Result, H: Array, settings: Settings) -> Result:
@@ -80,16 +85,45 @@ class Fitting:
         result.run.history.objective[-1] = value
         return Result(codes, H, loss, result.run)
 
-    def starts(self, init: str | None, n_init: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the start that ``init`` names, and then random ones."""
-        for i in range(n_init):
-            W, H = start(self.data.filled(), self.k, "random" if i else init, self.rng)
-            if self.objective.beta != 2:  # Multiplicative steps cannot leave zero.
-                W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
-            if self.data.n_missing:  # No step would move these from their start.
-                H[:, self.data.observed_by_column() == 0] = 0
-            known = self.penalties[1].fixed
-            yield (W, H) if known is None else with_known_rows(W, H, known)
+    def start(self, init: str) -> tuple[Array, Array]:
+        """Return the start that ``init`` names."""
+        data, low_rank = self.data.filled(), None
+        if init == "random":
+            W, H = random_start(data, self.k, self.rng)
+        else:
+            low_rank = LowRank(data, self.k, self.rng)
+            W, H = svd_start(data, low_rank, init, self.rng)
+        if self.objective.beta != 2:  # Multiplicative steps cannot leave zero.
+            W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
+        if self.data.n_missing:  # No step would move these from their start.
+            H[:, self.data.observed_by_column() == 0] = 0
+        if self.penalties[1].fixed is not None:
+            W, H = with_known_rows(W, H, self.penalties[1].fixed)
+        return (W, H) if low_rank is None else self._refined(W, H, low_rank)
+
+    def _refined(self, W: Array, H: Array, low_rank: LowRank) -> tuple[Array, Array]:
+        """Fit a start to the approximation, if that is much cheaper than to X."""
+        data, k = self.data, self.k
+        if (
+            self.classic
+            or self.objective.beta != 2
+            or data.n_missing
+            or data.rough_dtype(k, W, H) != np.float32
+            or 3 * low_rank.projection_work(k) > data.projection_work(k)
+        ):
+            return W, H
+        codes, components = (
+            SweptFactor(
+                np.ascontiguousarray(x, np.float32), on, low_rank, self.shuffler
+            )
+            for x, on in zip((W, H), self.penalties, strict=True)
+        )
+        n_iter = min(_ROUGH_PER_ITERATION * self.settings.max_iter, _MOST_ROUGH)
+        problem = NMFProblem(low_rank, codes, components, n_iter)
+        problem.patience = 5
+        solve(problem, replace(self.settings, max_iter=n_iter, tol=_ROUGH_TOL))
+        del codes.other  # The cycle would keep the approximation in memory.
+        return codes.x, components.x
 
     def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
         """Return the caller's factors, scaled; without W, fit codes to H."""

@@ -26,7 +26,11 @@ class NMFProblem(TunedProblem):
             self.scale = codes.terms.flat_losses().sum()
             self.noise = share * self.scale
         self._limit = components.prox.limit
-        self._ramp = min(_RAMP, max_iter // 2) if self._limit else 0
+        most = np.count_nonzero(components.x[components.prox.n_fixed :], axis=1).max(
+            initial=0
+        )
+        too_many = self._limit is not None and most > self._limit
+        self._ramp = min(_RAMP, max_iter // 2) if too_many else 0
         self._tighten(0)
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:

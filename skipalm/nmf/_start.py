@@ -1,16 +1,11 @@
 """Starting points: random, and NNDSVD of Boutsidis and Gallopoulos (2008)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from .._dense import gram, product
 from .._factor.data import Data
 from .._jit import kernel
 from .._typing import Array
-
-_POWER_ITERATIONS = 4  # With fewer, fits of text end in other and worse minima.
+from ._low_rank import LowRank
 
 
 def resolve(init: str | None, k: int, shape: tuple[int, int]) -> str:
@@ -26,17 +21,19 @@ def resolve(init: str | None, k: int, shape: tuple[int, int]) -> str:
     return init
 
 
-def start(
-    data: Data, k: int, init: str | None, rng: np.random.RandomState
+def random_start(data: Data, k: int, rng: np.random.RandomState) -> tuple[Array, Array]:
+    """Return codes and components whose product has about the mean of the data."""
+    size = np.sqrt(data.mean / k)
+    H = size * np.abs(rng.standard_normal((k, data.shape[1])))
+    W = size * np.abs(rng.standard_normal((data.shape[0], k)))
+    return W.T, H
+
+
+def svd_start(
+    data: Data, low_rank: LowRank, init: str, rng: np.random.RandomState
 ) -> tuple[Array, Array]:
-    """Return the codes and the components from which to start."""
-    init = resolve(init, k, data.shape)
-    if init == "random":
-        size = np.sqrt(data.mean / k)
-        H = size * np.abs(rng.standard_normal((k, data.shape[1])))
-        W = size * np.abs(rng.standard_normal((data.shape[0], k)))
-        return W.T, H
-    W, values, H = _rough_svd(data, k, rng)
+    """Return the codes and the components of one of the NNDSVD starts."""
+    W, values, H = low_rank.svd()
     left, right = squares_by_sign(W), squares_by_sign(H)
     for factor, own, other in ((W, left, right), (H, right, left)):
         keep_larger_sign(factor, own, other, values)
@@ -54,62 +51,6 @@ def fill_zeros(
         factor[zeros] = fill / 100 * np.abs(rng.standard_normal(zeros.sum()))
     else:
         np.copyto(factor, fill if init == "nndsvda" else 0, where=zeros)
-
-
-def leading_subspace(
-    normal: Callable[[Array], Array],
-    k: int,
-    n: int,
-    dtype: Any,
-    rng: np.random.RandomState,
-) -> Array:
-    """Return orthonormal rows that span the first ``k`` eigenvectors of ``normal``."""
-    size = min(n, -(-(k + 7) // 8) * 8)
-    fast = np.random.default_rng(rng.randint(2**31))
-    basis = fast.random((size, n), np.float32).astype(dtype) - 0.5
-    for power in range(_POWER_ITERATIONS):
-        image = normal(basis)
-        if power:  # A shift centres the unwanted spectrum, which is flat for text.
-            ritz = product(basis, image.T, dtype=np.float64)
-            image -= float(np.linalg.eigvalsh(ritz)[0] / 2) * basis
-        basis = _orthonormal(image)
-    return _orthonormal(basis)
-
-
-def principal_axes(G: Array, k: int) -> tuple[Array, Array]:
-    """Return the first ``k`` eigenvectors, as rows, and the roots of their values."""
-    squares, rotation = np.linalg.eigh(G)
-    squares = squares[::-1][:k]
-    return rotation.T[::-1][:k], np.sqrt(
-        np.where(squares > 1e-13 * squares[0], squares, 0)
-    )
-
-
-def _rough_svd(
-    data: Data, k: int, rng: np.random.RandomState
-) -> tuple[Array, Array, Array]:
-    """Return ``U.T``, the singular values and ``V.T``, by subspace iteration."""
-    short, dtype = int(data.shape[1] < data.shape[0]), data.rough_dtype(k)
-    basis = leading_subspace(
-        lambda rows: data.project(data.project(rows, 1 - short), short),
-        *(k, data.shape[short], dtype, rng),
-    )
-    image = data.project(basis, 1 - short)
-    rotation, values = principal_axes(gram(image), k)
-    inverse = (values > 0) / np.where(values > 0, values, 1)
-    near = product(rotation.astype(dtype), basis)
-    far = product((rotation * inverse[:, None]).astype(dtype), image)
-    return (far, values, near) if short else (near, values, far)
-
-
-def _orthonormal(rows: Array) -> Array:
-    """Whiten ``rows``. If they are nearly dependent, a second call completes it."""
-    G = gram(rows)
-    norms = np.sqrt(np.diag(G))
-    norms[norms == 0] = 1
-    squares, rotation = np.linalg.eigh(G / norms / norms[:, None])
-    whitening = rotation / norms[:, None] / np.sqrt(np.maximum(squares, 1e-13))
-    return product(whitening.T.astype(rows.dtype), rows)
 
 
 @kernel

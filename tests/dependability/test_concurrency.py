@@ -17,9 +17,9 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 import skipalm
+from skipalm import _threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-# Large enough for every kernel to use threads.
 BIG = {
     "nmf": (skipalm.SparseNMF(10), data.camera() / 255),
     "kl": (skipalm.SparseNMF(10, beta_loss=1), data.camera() / 255),
@@ -32,7 +32,8 @@ BIG = {
 
 
 @pytest.mark.parametrize("name", BIG)
-def test_the_number_of_threads_changes_nothing(name):
+def test_the_number_of_threads_changes_nothing(name, monkeypatch):
+    monkeypatch.setattr(_threads, "_LEAST_SHARED_WORK", 1e5)  # Share nearly all work.
     model, X = BIG[name]
     model = clone(model).set_params(max_iter=8, transform_max_iter=8, random_state=0)
     with threadpool_limits(1):

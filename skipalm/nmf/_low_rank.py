@@ -1,0 +1,94 @@
+"""The data's projection on their leading subspace, found by subspace iteration.
+
+It gives the SVD for the start. A product with it is also much cheaper than one with
+X, so the first iterations of a large fit can run on it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._dense import gram, product
+from .._factor.data import Data
+from .._typing import Array
+
+_POWER_ITERATIONS = 4  # With fewer, fits of text end in other and worse minima.
+_WIDE_GAP = 0.03  # If the spectrum falls by this much beyond k, two are enough.
+
+
+def leading_subspace(
+    normal: Callable[[Array], Array],
+    k: int,
+    n: int,
+    dtype: Any,
+    rng: np.random.RandomState,
+) -> Array:
+    """Return orthonormal rows that span the first ``k`` eigenvectors of ``normal``."""
+    size = min(n, -(-(k + 7) // 8) * 8)
+    fast = np.random.default_rng(rng.randint(2**31))
+    basis = fast.random((size, n), np.float32).astype(dtype) - 0.5
+    for power in range(_POWER_ITERATIONS):
+        image = normal(basis)
+        if power:  # A shift centres the unwanted spectrum, which is flat for text.
+            ritz = product(basis, image.T, dtype=np.float64)
+            values = np.linalg.eigvalsh(ritz)
+            if values[0] < _WIDE_GAP * values[-k]:
+                return _orthonormal(_orthonormal(image))
+            image -= float(values[0] / 2) * basis
+        basis = _orthonormal(image)
+    return _orthonormal(basis)
+
+
+def principal_axes(G: Array, k: int) -> tuple[Array, Array]:
+    """Return the first ``k`` eigenvectors, as rows, and the roots of their values."""
+    squares, rotation = np.linalg.eigh(G)
+    squares = squares[::-1][:k]
+    return rotation.T[::-1][:k], np.sqrt(
+        np.where(squares > 1e-13 * squares[0], squares, 0)
+    )
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Whiten ``rows``. If they are nearly dependent, a second call completes it."""
+    G = gram(rows)
+    norms = np.sqrt(np.diag(G))
+    norms[norms == 0] = 1
+    squares, rotation = np.linalg.eigh(G / norms / norms[:, None])
+    whitening = rotation / norms[:, None] / np.sqrt(np.maximum(squares, 1e-13))
+    return product(whitening.T.astype(rows.dtype), rows)
+
+
+class LowRank(Data):
+    """An approximation of ``data`` whose rank is a little above ``k``."""
+
+    def __init__(self, data: Data, k: int, rng: np.random.RandomState) -> None:
+        self.shape, self.unit, self.k = data.shape, data.unit, k
+        self.short = short = int(data.shape[1] < data.shape[0])
+        self.basis = leading_subspace(
+            lambda rows: data.project(data.project(rows, 1 - short), short),
+            *(k, data.shape[short], data.rough_dtype(k), rng),
+        )
+        self.image = data.project(self.basis, 1 - short)
+        self.G = gram(self.image)
+        self.squared_norm = float(np.trace(self.G))
+
+    def svd(self) -> tuple[Array, Array, Array]:
+        """Return ``U.T``, the singular values and ``V.T``, for the first ``k``."""
+        rotation, values = principal_axes(self.G, self.k)
+        inverse, dtype = (
+            (values > 0) / np.where(values > 0, values, 1),
+            self.basis.dtype,
+        )
+        near = product(rotation.astype(dtype), self.basis)
+        far = product((rotation * inverse[:, None]).astype(dtype), self.image)
+        return (far, values, near) if self.short else (near, values, far)
+
+    def project(self, other: Array, axis: int) -> Array:
+        first, second = self.basis, self.image
+        if axis == self.short:
+            first, second = second, first
+        return product(product(other, first.T), second)
+
+    def projection_work(self, k: int) -> float:
+        return (k + 8) * len(self.basis) * sum(self.shape)

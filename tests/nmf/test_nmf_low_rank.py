@@ -1,0 +1,50 @@
+"""The approximation on which a large fit starts."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.decomposition import NMF
+
+from skipalm import SparseNMF
+from skipalm._factor.data import Data
+from skipalm.nmf._low_rank import LowRank
+
+rng = np.random.default_rng(0)
+X = rng.gamma(0.5, size=(900, 6)) @ rng.gamma(0.5, size=(6, 500))
+X += 0.1 * rng.random(X.shape)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.transpose, sparse.csr_array])
+def test_it_matches_a_full_svd(form):
+    dense = X.T if form is np.transpose else X
+    low_rank = LowRank(Data(form(X)), 6, np.random.RandomState(0))
+    left, values, right = np.linalg.svd(dense, full_matrices=False)
+    U, found, V = low_rank.svd()
+    assert_allclose(found, values[:6], rtol=1e-6)
+    assert_allclose(U.T * found @ V, left[:, :6] * values[:6] @ right[:6], atol=1e-4)
+    assert_allclose(low_rank.project(V, 0), V @ dense.T, atol=1e-4)
+    assert_allclose(low_rank.project(U, 1), U @ dense, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{}, {"alpha_W": 1e-3, "l1_ratio": 0.5}])
+def test_a_short_fit_beats_a_long_one_of_scikit_learn(options):
+    def objective(model):
+        W, H = model.fit_transform(X), model.components_
+        weights = 1e-3 * bool(options) * np.array(X.shape[::-1])
+        penalties = [x.sum() / 2 + np.sum(x**2) / 4 for x in (W, H)]
+        return np.sum((X - W @ H) ** 2) / 2 + weights @ penalties
+
+    ours = SparseNMF(6, max_iter=10, random_state=0, **options)
+    assert objective(ours) < 1.001 * objective(NMF(6, random_state=0, **options))
+    assert ours.history_.objective[-1] == pytest.approx(objective(ours))
+
+
+def test_known_components_and_limits_survive_it():
+    known = np.random.default_rng(1).random((1, 500))
+    model = SparseNMF(6, fixed_components=known, n_nonzero_H=200, n_nonzero_W=3)
+    codes = model.set_params(max_iter=8, tol=0, random_state=0).fit_transform(X)
+    assert_array_equal(model.components_[:1], known)
+    assert np.count_nonzero(model.components_[1:], axis=1).max() == 200
+    assert np.count_nonzero(codes, axis=1).max() == 3
