@@ -149,13 +149,12 @@ class SlidingCoder:
     def encode(
         self, atoms: Array, model: Model, settings: Settings, start: Any = None
     ) -> Encoded:
-        """Solve the lasso."""
+        """Solve the lasso. A fit gives its ``start``, and needs just the objective."""
         space = self.workspace(len(atoms), start, model)
         problem = SlidingEncoding(space, atoms.astype(self.target.dtype))
         problem.unit = self.unit**2
-        run = solve(
-            problem, replace(settings, tol=np.clip(settings.tol**1.5, 1e-15, 1e-6))
-        )
+        tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) * (1 if start is None else 10)
+        run = solve(problem, replace(settings, tol=tol))
         codes = problem.matrix(self.size).astype(np.float64) * self.unit
         return Encoded(codes, float(problem.values.sum()) * problem.unit, run)
 

@@ -133,6 +133,7 @@ class SlidingEncoding(Problem):
         self.blocks = [self.codes]
         self.values = self.scale = space.canvas.energies(space.target) / 2
         self.live = space.live = np.ones(len(self.values), bool)
+        self.cold = not space.x.size  # The working set then changes much at first.
         self.set_aside: list[tuple[Support, Array]] = []
 
     def objective(self) -> Array:
@@ -145,7 +146,7 @@ class SlidingEncoding(Problem):
         return self.values
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        self.codes.stale = k <= 4 or k % 4 == 0
+        self.codes.stale = (self.cold and k <= 4) or k % 4 == 0
         if np.any(stalled & self.live):
             self.live &= ~stalled
             space = self.space
