@@ -135,6 +135,17 @@ def test_without_a_writable_cache_and_with_bounds_checked(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.fixture
+def ctrl_c():
+    """Make Ctrl-C raise, as a process started in the background ignores it."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread receives Ctrl-C")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("name", estimators())
 def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_model(name):
     running = threading.Event()
@@ -148,8 +159,6 @@ def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_model(name):
         time.sleep(0.1)
         signal.raise_signal(signal.SIGINT)
 
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread receives Ctrl-C")
     larger = np.tile(table(), (60, 20))
     estimators()[name].fit(larger)  # Numba's compiler can swallow an interrupt.
     model = estimators()[name].fit(table())
