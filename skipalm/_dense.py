@@ -26,7 +26,7 @@ from ._simd import (
 from ._threads import parallel_for
 from ._typing import Array
 
-_DEPTH = 64  # Rows of the packed tile, which stays in the first cache.
+_DEPTH = 64 if WIDE > LINE else 128  # Rows of a tile, which stays in the first cache.
 _RUN, _MOST_FOR_TILE = 256, 128  # The columns and rows of the tile for a Gram matrix.
 
 
@@ -49,13 +49,13 @@ def copy_transposed(
 
 
 @kernel
-def scratch(n_rows: int, like: Array) -> Array:
-    """Return zeros in rows of one wide vector each, aligned to a vector."""
-    width = WIDE // like.itemsize
+def scratch(n_rows: int, like: Array, size: int = WIDE) -> Array:
+    """Return zeros in rows of ``size`` bytes each, aligned to that size."""
+    width = size // like.itemsize
     raw = np.empty((n_rows + 1) * width, like.dtype)
     for i in range(raw.size):
         raw[i] = 0
-    start = width - np.intp(raw.ctypes.data) % WIDE // like.itemsize
+    start = width - np.intp(raw.ctypes.data) % size // like.itemsize
     return raw[start : start + n_rows * width].reshape(n_rows, width)
 
 
@@ -91,7 +91,8 @@ def _product(
         # The arithmetic on this tile hides the wait for the next one along X's rows.
         row, column = (j0, i0 + depth) if transposed else (i0, j0 + n)
         ahead = np.intp(X.ctypes.data) + row * X.strides[0] + column * X.itemsize
-        end = ahead + width * X.itemsize
+        # A tile of few, long rows is fetched in time without hints, which cost 20%.
+        end = 0 if transposed and WIDE == LINE else ahead + width * X.itemsize
         for r in range(0, k, 4):
             r1, r2, r3 = min(r + 1, k - 1), min(r + 2, k - 1), min(r + 3, k - 1)
             s0 = s1 = s2 = s3 = zero
@@ -155,7 +156,7 @@ def product(A: Array, X: Array, scale: float = 1.0, dtype: Any = None) -> Array:
 def _gram(A: Array, out: Array, start: int, stop: int) -> None:
     """Fill some of ``out`` with the Gram matrices of equal parts of the columns."""
     (k, depth), size = A.shape, out.shape[1]
-    tile = scratch(size * _RUN * 8 // WIDE, out).reshape(size, _RUN)
+    tile = scratch(size, out, 8 * _RUN)
     zero = splat(0, out, NATIVE)
     for part in range(start, stop):
         sums, end = out[part], depth * (part + 1) // len(out)

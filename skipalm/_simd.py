@@ -20,19 +20,20 @@ from ._jit import intrinsic
 from ._typing import Array
 
 
-def _has_avx512() -> bool:
+def _register_bytes() -> int:
     features = getattr(config, "CPU_FEATURES", None)
     if features is None:
         try:
             features = binding.get_host_cpu_features().flatten()
         except RuntimeError:
-            return False
-    return "+avx512f" in features
+            return 16
+    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
 
 LINE = 64  # One cache line.
-WIDE = 256 if _has_avx512() else 64  # Four such vectors fill half the registers.
-NATIVE = WIDE // 4  # At most one register.
+NATIVE = _register_bytes()
+WIDE = 256 if NATIVE == 64 else 64  # Four such vectors fill half the registers.
+BROAD = 4 * NATIVE  # Two such sums are enough to hide the latency of a multiply-add.
 SQUARE = 8  # The side of the square that `transpose_square` moves.
 
 _INT32 = ir.IntType(32)

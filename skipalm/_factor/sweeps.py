@@ -9,7 +9,7 @@ import numpy as np
 
 from .._dense import scratch
 from .._jit import kernel
-from .._simd import WIDE, load, maximum, minimum, splat, store
+from .._simd import BROAD, load, maximum, minimum, splat, store
 from .._typing import Array
 from ..prox._top import keep_largest
 
@@ -43,8 +43,8 @@ def sweep(
 ) -> None:
     """Sweep columns ``start:stop`` of ``x``, a tile at a time."""
     k = x.shape[0]
-    tile, targets = scratch(k, x), scratch(k, x)
-    zero = splat(0, x, WIDE)
+    tile, targets = scratch(k, x, BROAD), scratch(k, x, BROAD)
+    zero = splat(0, x, BROAD)
     for first in range(start, stop, tile.shape[1]):
         n = min(tile.shape[1], stop - first)
         for j in range(k):
@@ -56,11 +56,11 @@ def sweep(
                 m = np.uintp(order[position])
                 even = odd = zero
                 for pair in range(k // 2):
-                    even += load(tile, (2 * pair, 0), WIDE) * M[m, 2 * pair]
-                    odd += load(tile, (2 * pair + 1, 0), WIDE) * M[m, 2 * pair + 1]
+                    even += load(tile, (2 * pair, 0), BROAD) * M[m, 2 * pair]
+                    odd += load(tile, (2 * pair + 1, 0), BROAD) * M[m, 2 * pair + 1]
                 if k % 2:
-                    even += load(tile, (k - 1, 0), WIDE) * M[m, k - 1]
-                value = load(targets, (m, 0), WIDE) - (even + odd)
+                    even += load(tile, (k - 1, 0), BROAD) * M[m, k - 1]
+                value = load(targets, (m, 0), BROAD) - (even + odd)
                 cut = gain[m] * l1
                 shrunk = value - minimum(maximum(value, -cut), cut)
                 store(tile, (m, 0), maximum(shrunk, floor))
@@ -75,14 +75,14 @@ def sweep_with_row_limit(
 ) -> None:
     """Sweep once, keeping at most ``limit`` entries of each row."""
     k, n = x.shape
-    width = WIDE // x.itemsize
+    width = BROAD // x.itemsize
     tail = n - n % width
     for position in range(order.size):
         j = order[position]
         for first in range(0, tail, width):
-            value = (load(B, (j, first), WIDE) - l1) * gain[j]
+            value = (load(B, (j, first), BROAD) - l1) * gain[j]
             for m in range(k):
-                value -= load(x, (m, first), WIDE) * M[j, m]
+                value -= load(x, (m, first), BROAD) * M[j, m]
             store(x, (j, first), value)
         for i in range(tail, n):
             entry = (B[j, i] - l1) * gain[j]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import WIDE
+from .._simd import BROAD
 from .._threads import parallel_for
 from .._typing import Array, PerSample
 from ..engine._steps import StepRule
@@ -108,7 +108,7 @@ class SweptFactor(Factor):
             lambda *columns: sweep(x, M, gain, B, *options, *columns),
             x.shape[1],
             work=x.size * (len(x) + 8) * n_sweeps * x.itemsize / 4,
-            align=WIDE // x.itemsize,
+            align=BROAD // x.itemsize,
         )
 
 
