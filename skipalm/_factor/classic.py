@@ -1,5 +1,7 @@
 """The paper's two blocks for the Frobenius loss."""
 
+from weakref import proxy
+
 import numpy as np
 
 from .._dense import gram, inner, product
@@ -74,7 +76,7 @@ class ClassicProblem(Problem):
 
     def __init__(self, data: Data, codes: Factor, components: Factor) -> None:
         self.codes, self.components = codes, components
-        codes.other, components.other = components, codes
+        codes.other, components.other = proxy(components), proxy(codes)
         self.blocks = [components, codes]
         self.scale, self.unit = data.squared_norm / 2, data.unit**2
         self.noise = 1e-14 * self.scale

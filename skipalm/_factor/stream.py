@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import cast
+from weakref import proxy
 
 from .._typing import Array
 from ..engine._driver import Run, solve
@@ -24,7 +25,7 @@ class _OnStatistics(Problem):
     def __init__(self, block: SweptFactor, G: Array, B: Array) -> None:
         self.block, self.blocks = block, [block]
         self.G, self.B = G, B.astype(block.x.dtype, copy=False)
-        block.other = cast(SweptFactor, self)
+        block.other = cast(SweptFactor, proxy(self))
 
     def statistics(self) -> tuple[Array, Array]:
         return self.G, self.B

@@ -1,5 +1,7 @@
 """The paper's two blocks: the image in its range, and the kernel on the simplex."""
 
+from weakref import proxy
+
 import numpy as np
 
 from .._dense import inner
@@ -81,7 +83,7 @@ class ClassicProblem(Problem):
         self, frame: Frame, kernel: Array, weight: float, theta: float, blind: bool
     ) -> None:
         self.frame, self.weight, self.theta = frame, weight, theta
-        self.image, self.kernel = Image(self), Kernel(self, kernel)
+        self.image, self.kernel = Image(proxy(self)), Kernel(proxy(self), kernel)
         self.blocks = [self.image, self.kernel] if blind else [self.image]
         self.scale = frame.data.size
 

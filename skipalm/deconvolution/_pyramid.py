@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import proxy
 
 import numpy as np
 from scipy import ndimage
@@ -110,9 +111,10 @@ class Pyramid(Problem):
             rows, columns = ([1.0, 2, 1] if n > 1 else [1.0] for n in shape)
             start = np.outer(rows, columns)
         self.kernel, self.round = start / start.sum(), self.rounds[0]
+        owner = proxy(self)
         self.blocks = [
-            _Stage("image", self._step_image),
-            _Stage("kernel", self._step_kernel),
+            _Stage("image", lambda: owner._step_image()),
+            _Stage("kernel", lambda: owner._step_kernel()),
         ]
         self.candidates: list[Array] = []  # Polishing can overfit JPEG noise.
         self._enter(self.round, zoom=1.0)

@@ -1,5 +1,7 @@
 """The paper's two blocks for sliding atoms: all atoms, and all dense code maps."""
 
+from weakref import proxy
+
 import numpy as np
 from scipy import fft
 
@@ -106,8 +108,8 @@ class ClassicSliding(Problem):
         self, scene: Scene, atoms: Array, codes: tuple[Support, Array]
     ) -> None:
         self.scene = scene
-        scene.atoms = Atoms(scene, atoms)
-        scene.codes = CodeMaps(scene, len(atoms), *codes)
+        scene.atoms = Atoms(proxy(scene), atoms)
+        scene.codes = CodeMaps(proxy(scene), len(atoms), *codes)
         self.blocks = [scene.atoms, scene.codes]
         self.scale = inner(scene.target, scene.target) / 2
 

@@ -89,6 +89,9 @@ class Problem:
 
     If ``objective`` returns an array, the problem is a batch of independent samples.
     Each then has its own inertia and its own stopping.
+
+    Blocks refer to it, and to each other, through ``weakref.proxy``. A cycle would
+    keep their arrays until Python's collector, which ignores sizes, happens to run.
     """
 
     blocks: Sequence[BaseBlock]

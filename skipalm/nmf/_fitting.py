@@ -122,7 +122,6 @@ class Fitting:
         problem = NMFProblem(low_rank, codes, components, n_iter)
         problem.patience = 5
         solve(problem, replace(self.settings, max_iter=n_iter, tol=_ROUGH_TOL))
-        del codes.other  # The cycle would keep the approximation in memory.
         return codes.x, components.x
 
     def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
