@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._dense import scratch
 from .._jit import kernel
 from .._simd import (
-    LINE,
     SQUARE,
     interleaved,
     load,
@@ -53,13 +53,6 @@ def plan(n: int, sign: float) -> Plan | None:
     roots = np.exp(sign * 2j * np.pi * np.arange(n) / n).astype(np.complex64)
     found = Plan(np.array(radices), roots.view(np.float32).reshape(n, 2), place, sign)
     return found if left == 1 else None
-
-
-@kernel
-def _tile(n_rows: int) -> Array:
-    raw = np.empty((n_rows + 1) * STRIP, np.float32)
-    start = (LINE - np.intp(raw.ctypes.data) % LINE) // 4
-    return raw[start : start + n_rows * STRIP].reshape(n_rows, STRIP)
 
 
 @kernel
@@ -132,10 +125,7 @@ def real_pass(images: Array, spectra: Array, how: Plan, start: int, stop: int) -
     """Transform some strips of ``images`` downwards into ``spectra``, or back."""
     _, height, width = images.shape
     n, place = spectra.shape[2] // 2, how.place
-    tile, half = _tile(height), _tile(2 * n)
-    for row in range(2 * n):
-        for j in range(STRIP):
-            half[row, j] = 0
+    tile, half = scratch(height, spectra, _BYTES), scratch(2 * n, spectra, _BYTES)
     for strip in range(start, stop):
         p, left = divmod(strip * STRIP, -(-width // STRIP) * STRIP)
         image, count = images[p], min(STRIP, width - left)
@@ -176,7 +166,7 @@ def real_pass(images: Array, spectra: Array, how: Plan, start: int, stop: int) -
 def complex_pass(spectra: Array, how: Plan, start: int, stop: int) -> None:
     """Transform some strips in place. Finished spectra have their parts in turn."""
     n, place, forward = len(how.place), how.place, how.sign < 0
-    tile = _tile(n)
+    tile = scratch(n, spectra, _BYTES)
     for strip in range(start, stop):
         p, left = divmod(strip * STRIP, spectra.shape[2])
         for i in range(n):
