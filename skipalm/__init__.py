@@ -1,8 +1,8 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
 from . import _public, engine, metrics, plot, prox
-from .deconvolution._deblur import deblur
 from .deconvolution._estimator import BlindDeconvolver
+from .deconvolution._function import deblur
 from .dictionary._estimator import ConvolutionalDictionaryLearning
 from .nmf._estimator import SparseNMF
 from .nmf._function import non_negative_factorization

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from ._arrays import data_range_of
-from ._params import POSITIVE, check_parameters, integer, one_of
+from ._checks.arrays import data_range_of
+from ._checks.parameters import POSITIVE, check_parameters, integer, one_of
 
 __all__ = ["aligned_psnr"]
 

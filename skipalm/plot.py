@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import data_range_of
+from ._checks.arrays import data_range_of
 from ._typing import Array
 
 __all__ = ["before_after", "components", "convergence", "rank_curve"]

@@ -4,7 +4,7 @@ from weakref import proxy
 
 import numpy as np
 
-from .._dense import gram, inner, product
+from .._compute.dense import gram, inner, product
 from .._typing import Array
 from ..engine._problem import BaseBlock, Problem, along
 from .data import Data

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._dense import product
-from .._jit import kernel
-from .._sparse import SparseProducts
-from .._threads import parallel_for
+from .._compute.dense import product
+from .._compute.jit import kernel
+from .._compute.sparse import SparseProducts
+from .._compute.threads import parallel_for
 from .._typing import Array
 
 # How scikit-learn is to validate X. Data checks the values, in a pass that it needs.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._dense import product
+from .._compute.dense import product
 from .._typing import Array, PerSample
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._dense import inner
+from .._compute.dense import inner
 from .._typing import Array
 from ..prox import ElasticNet, NonNegativeTopS, Prox
 

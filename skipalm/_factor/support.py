@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import kernel
+from .._compute.jit import kernel
 from .._typing import Array
 from ..prox._top import keep_largest
 

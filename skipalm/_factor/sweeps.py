@@ -7,9 +7,9 @@ Its proximal gradient step is then ``gain[j] * B[j] - M[j] @ x``, shrunk by
 
 import numpy as np
 
-from .._dense import scratch
-from .._jit import kernel
-from .._simd import BROAD, load, maximum, minimum, splat, store
+from .._compute.dense import scratch
+from .._compute.jit import kernel
+from .._compute.vectors import BROAD, load, maximum, minimum, splat, store
 from .._typing import Array
 from ..prox._top import keep_largest
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._simd import BROAD
-from .._threads import parallel_for
+from .._compute.threads import parallel_for
+from .._compute.vectors import BROAD
 from .._typing import Array, PerSample
 from ..engine._steps import StepRule
 from .classic import ClassicProblem, Factor

@@ -4,12 +4,12 @@ from weakref import proxy
 
 import numpy as np
 
-from .._dense import inner
+from .._compute.dense import inner
 from .._typing import Array
 from ..engine._problem import BaseBlock, Problem, along
 from ..prox import Box, Simplex
+from ._edges import prior_gradient, prior_value
 from ._frame import Frame
-from ._prior import prior_gradient, prior_value
 
 
 class Image(BaseBlock):

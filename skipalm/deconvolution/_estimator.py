@@ -11,25 +11,25 @@ from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import data_range_of, is_dask
-from .._base import BaseIPALM
-from .._docs import shared_docs
-from .._memory import require_memory
-from .._params import ARRAY, NONE, POSITIVE, Kind, integer, one_of
-from .._progress import Progress, with_callbacks
-from .._samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._checks.arrays import data_range_of, is_dask
+from .._checks.memory import require_memory
+from .._checks.parameters import ARRAY, NONE, POSITIVE, Kind, integer, one_of
+from .._checks.samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._estimator.base import BaseIPALM
+from .._estimator.docs import shared_docs
+from .._estimator.progress import Progress, with_callbacks
 from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._settings import Settings
-from ._choice import choose
 from ._classic import ClassicProblem
 from ._frame import Frame
-from ._kernel import padded
-from ._likelihood import Likelihood
-from ._pyramid import Pyramid
-from ._restore import Restorer, blur
+from ._restoration.restorer import Restorer, blur
+from ._search.choice import choose
+from ._search.kernel import padded
+from ._search.likelihood import Likelihood
+from ._search.pyramid import Pyramid
+from ._search.trial import evidence
 from ._statistics import SATURATED, informative_parts, measure
-from ._trial import evidence
 
 
 @shared_docs

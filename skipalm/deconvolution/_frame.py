@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._jit import kernel
+from .._compute.fourier import Fourier
+from .._compute.jit import kernel
 from .._typing import Array
-from ._fourier import Fourier
 
 
 @kernel

@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from .._jit import kernel
-from .._threads import parallel_for
+from .._compute.jit import kernel
+from .._compute.threads import parallel_for
 from .._typing import Array, PerSample
 from ..engine._driver import Run, solve
 from ..engine._problem import BaseBlock, Problem
 from ..engine._settings import Settings
 from ..engine._steps import StepRule
 from ..prox import Box
+from ._edges import Edges
 from ._frame import Frame
-from ._prior import Edges
-from ._texture import SIDE, Texture
+from ._restoration.texture import SIDE, Texture
 
 
 @kernel

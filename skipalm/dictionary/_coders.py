@@ -18,13 +18,13 @@ from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem
 from ..engine._settings import Settings
-from ._canvas import Canvas, Support
-from ._classic import ClassicSliding, Scene
-from ._model import Model
-from ._sliding import SlidingEncoding, SlidingProblem
+from ._full.problem import SweptAtoms, TableProblem, strongest, table_terms
+from ._objective import Objective
+from ._sliding.canvas import Canvas, Support
+from ._sliding.classic import ClassicSliding, Scene
+from ._sliding.problem import SlidingEncoding, SlidingProblem
+from ._sliding.workspace import Workspace
 from ._start import Source, patches_of
-from ._table import SweptAtoms, TableProblem, strongest, table_terms
-from ._workspace import Workspace
 
 
 class Encoded(NamedTuple):
@@ -52,12 +52,12 @@ class FullCoder:
 
         return strongest(rows, self.atom_shape)
 
-    def alpha_max(self, atoms: Array, model: Model) -> float:
+    def alpha_max(self, atoms: Array, model: Objective) -> float:
         pull = self.data.project(atoms.reshape(len(atoms), -1), 0)
         return float(abs(np.maximum(pull, model.floor)).max() * self.unit)
 
     def problem(
-        self, atoms: Array, codes: Any, model: Model, classic: bool, rng: Any
+        self, atoms: Array, codes: Any, model: Objective, classic: bool, rng: Any
     ) -> Problem:
         data, k = self.data, len(atoms)
         dtype: Any = np.float64 if classic else data.rough_dtype(k)
@@ -81,7 +81,7 @@ class FullCoder:
         return atoms, sparse.csr_matrix(problem.codes.x.T, dtype=np.float64) * self.unit
 
     def encode(
-        self, atoms: Array, model: Model, settings: Settings, start: Any = None
+        self, atoms: Array, model: Objective, settings: Settings, start: Any = None
     ) -> Encoded:
         """Solve the lasso. A start would save little here, and is not used."""
         penalty = table_terms(model, self.unit, self.atom_shape)[0]
@@ -104,11 +104,11 @@ class SlidingCoder:
     def pieces(self) -> Source:
         return patches_of(self.canvas, self.target)
 
-    def alpha_max(self, atoms: Array, model: Model) -> float:
+    def alpha_max(self, atoms: Array, model: Objective) -> float:
         heights = self.canvas.peaks(self.target, atoms, model.floor, 0.0)[1]
         return float(heights.max(initial=0)) * self.unit
 
-    def workspace(self, k: int, codes: Any, model: Model) -> Workspace:
+    def workspace(self, k: int, codes: Any, model: Objective) -> Workspace:
         """Return the samples with ``codes``, or with none, in scaled units."""
         if codes is None:
             codes = sparse.csr_matrix((len(self.canvas.shapes), k * self.size))
@@ -119,7 +119,7 @@ class SlidingCoder:
         )
 
     def problem(
-        self, atoms: Array, codes: Any, model: Model, classic: bool, rng: Any
+        self, atoms: Array, codes: Any, model: Objective, classic: bool, rng: Any
     ) -> Problem:
         space = self.workspace(len(atoms), codes, model)
         atoms = atoms.astype(self.target.dtype)
@@ -147,7 +147,7 @@ class SlidingCoder:
         return atoms.copy(), self.codes_of(support, x, len(atoms))
 
     def encode(
-        self, atoms: Array, model: Model, settings: Settings, start: Any = None
+        self, atoms: Array, model: Objective, settings: Settings, start: Any = None
     ) -> Encoded:
         """Solve the lasso. A fit gives its ``start``, and needs just the objective."""
         space = self.workspace(len(atoms), start, model)
@@ -167,7 +167,7 @@ def draw(canvas: Canvas, atoms: Array, codes: Any) -> list[Array]:
     return list(canvas.views(blank))
 
 
-def atoms_for_codes(coder: Any, atoms: Array, codes: Any, model: Model) -> Array:
+def atoms_for_codes(coder: Any, atoms: Array, codes: Any, model: Objective) -> Array:
     """Fit the atoms to given codes, so that a start from codes alone is honoured."""
     problem = coder.problem(atoms, codes, model, True, None)
     problem.blocks = problem.blocks[:1]

@@ -9,11 +9,8 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 
-from .._arrays import is_dask
-from .._base import BaseIPALM
-from .._docs import shared_docs
-from .._factor.stream import forgetting
-from .._params import (
+from .._checks.arrays import is_dask
+from .._checks.parameters import (
     ARRAY,
     BOOLEAN,
     CALLABLE,
@@ -25,15 +22,18 @@ from .._params import (
     integer,
     one_of,
 )
-from .._progress import with_callbacks
-from .._samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._checks.samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._estimator.base import BaseIPALM
+from .._estimator.docs import shared_docs
+from .._estimator.progress import with_callbacks
+from .._factor.stream import forgetting
 from .._typing import Array
 from ..engine._driver import Callback, solve
-from . import _setup
-from ._coding import LASSO, SparseCoding
-from ._dictionary import Dictionary
-from ._model import Model
+from . import _inputs
+from ._atoms import Dictionary
+from ._objective import Objective
 from ._streaming import learn_batch
+from ._transformer import LASSO, SparseCoding
 
 
 @shared_docs
@@ -310,7 +310,7 @@ class ConvolutionalDictionaryLearning(SparseCoding):
                 atoms = blank.learned
                 past = self._past
                 alpha = self.alpha_ if self.alpha == "auto" else float(self.alpha)
-                model = Model(
+                model = Objective(
                     alpha,
                     bool(self.positive_code),
                     bool(self.positive_dict),
@@ -318,7 +318,7 @@ class ConvolutionalDictionaryLearning(SparseCoding):
                 )
             else:
                 samples, n_seen, past = read_samples(self, X), 0, None
-                blank, model = _setup.blank_dictionary(self, samples)
+                blank, model = _inputs.blank_dictionary(self, samples)
                 coder = self._coder(samples, blank)
                 atoms, _, model = self._start(samples, blank, coder, model, rng)
             self._algorithm(blank.full)
@@ -386,15 +386,15 @@ class ConvolutionalDictionaryLearning(SparseCoding):
     def _coder(self, samples: Samples, blank: Dictionary) -> Any:
         return blank.coder(samples, self._work_dtype(samples, blank))
 
-    def _open(self, X: Any) -> tuple[Samples, Dictionary, Model, Any]:
+    def _open(self, X: Any) -> tuple[Samples, Dictionary, Objective, Any]:
         """Read X for a fit. Of a Dask array, the samples are just the first."""
         if not is_dask(X):
             samples = read_samples(self, X)
-            blank, model = _setup.blank_dictionary(self, samples)
+            blank, model = _inputs.blank_dictionary(self, samples)
             self.n_samples_seen_ = len(samples)
             return samples, blank, model, self._coder(samples, blank)
-        from .._dask.dictionary import ChunkedCoder, first_sample
-        from .._dask.shards import by_samples
+        from .._compute.chunks import by_samples
+        from ._dask import ChunkedCoder, first_sample
 
         self._refuse(
             "A Dask fit",
@@ -403,17 +403,22 @@ class ConvolutionalDictionaryLearning(SparseCoding):
         )
         X = by_samples(X)
         samples, self.n_samples_seen_ = first_sample(self, X), len(X)
-        blank, model = _setup.blank_dictionary(self, samples)
+        blank, model = _inputs.blank_dictionary(self, samples)
         coder = ChunkedCoder(
             self, X, samples, blank, self._work_dtype(samples, blank, len(X))
         )
         return samples, coder.blank, model, coder
 
     def _start(
-        self, samples: Samples, blank: Dictionary, coder: Any, model: Model, rng: Any
-    ) -> tuple[Array, Any, Model]:
+        self,
+        samples: Samples,
+        blank: Dictionary,
+        coder: Any,
+        model: Objective,
+        rng: Any,
+    ) -> tuple[Array, Any, Objective]:
         """Return the first atoms and codes, and the model with its alpha."""
-        atoms, codes = _setup.start(self, samples, blank, coder, model, rng)
+        atoms, codes = _inputs.start(self, samples, blank, coder, model, rng)
         self.alpha_max_ = coder.alpha_max(atoms, model)
         self._zero_mean = model.zero_mean
         automatic = 1.0 if blank.full else self.alpha_max_ / 10

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._memory import require_memory
+from .._checks.memory import require_memory
 from .._typing import Array
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._dense import product
+from .._compute.dense import product
 from .._typing import Array
-from ._canvas import Canvas
-from ._kernels import EDGE, INTERIOR
-from ._model import Model
+from ._objective import Objective
+from ._sliding.canvas import Canvas
+from ._sliding.kernels import EDGE, INTERIOR
 
 # Draws the given number of pieces, shaped like atoms.
 Source = Callable[[int, np.random.RandomState], Array]
@@ -50,7 +50,7 @@ def patches_of(canvas: Canvas, values: Array) -> Source:
 
 
 def varied_atoms(
-    source: Source, count: int, model: Model, rng: np.random.RandomState
+    source: Source, count: int, model: Objective, rng: np.random.RandomState
 ) -> tuple[Array, Array]:
     """Return unit atoms, and the norms of the pieces that they came from.
 
@@ -83,7 +83,7 @@ def replace_unused(
     atoms: Array,
     unused: Array,
     residual: Source,
-    model: Model,
+    model: Objective,
     rng: np.random.RandomState,
 ) -> Array:
     """Put pieces of the residual that would be used in ``atoms``; return which."""

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import gram, product
+from .._compute.dense import gram, product
 from .._factor.stream import fit_statistics
 from .._typing import Array
 from ..engine._driver import solve
 from ..engine._settings import Settings
 from ._coders import FullCoder
-from ._model import Model
+from ._objective import Objective
 from ._start import replace_unused
 
 _ITERATIONS = 12  # On each batch.
@@ -20,7 +20,7 @@ _ITERATIONS = 12  # On each batch.
 def learn_batch(
     coder: Any,
     atoms: Array,
-    model: Model,
+    model: Objective,
     settings: Settings,
     past: tuple[Array, ...] | None,
     earlier: float,

@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
+from .._checks.warnings import warn
 from .._typing import PerSample
-from .._warn import warn
 from ._problem import Problem
 from ._settings import Settings
 from ._steps import DivergenceError, StepRule

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._docs import shared_docs
-from .._params import CALLABLE, NONE, check_parameters
+from .._checks.parameters import CALLABLE, NONE, check_parameters
+from .._estimator.docs import shared_docs
 from .._typing import Array
 from ..prox import Box, Prox
 from ..prox._base import as_floats

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._params import FINITE
+from .._checks.parameters import FINITE
 from .._typing import PerSample
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import inner
+from .._compute.dense import inner
 from .._typing import Array, PerSample
 from ..prox import Prox
 from ._steps import StepRule

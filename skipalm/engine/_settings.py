@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._params import (
+from .._checks.parameters import (
     CALLABLE,
     FINITE,
     NON_NEGATIVE,

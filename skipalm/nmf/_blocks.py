@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import gram
+from .._compute.dense import gram
+from .._compute.jit import kernel
 from .._factor.classic import Factor
 from .._factor.penalty import Penalty
 from .._factor.tuned import SweptFactor
-from .._jit import kernel
 from .._typing import Array
 from ..engine._steps import StepRule
 from ._terms import Terms

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._elementary import exp, log
-from .._jit import kernel
+from .._compute.elementary import exp, log
+from .._compute.jit import kernel
 from .._typing import Array
 
 

@@ -10,11 +10,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arrays import float_dtype, is_dask, standardise
-from .._base import BaseIPALM
-from .._docs import shared_docs
-from .._factor.data import INPUT_RULES, Data
-from .._params import (
+from .._checks.arrays import float_dtype, is_dask, standardise
+from .._checks.parameters import (
     ARRAY,
     BOOLEAN,
     FINITE,
@@ -26,9 +23,12 @@ from .._params import (
     integer,
     one_of,
 )
-from .._progress import with_callbacks
+from .._checks.warnings import warn
+from .._estimator.base import BaseIPALM
+from .._estimator.docs import shared_docs
+from .._estimator.progress import with_callbacks
+from .._factor.data import INPUT_RULES, Data
 from .._typing import Array
-from .._warn import warn
 from ._fitting import Fitting
 from ._inputs import given_factors
 from ._objective import BETAS, Objective
@@ -407,14 +407,16 @@ default="frobenius"
         if not is_dask(X):
             X = self._validated(X, reset=not warm)
             return objective.data(X, rescale=not classic), Fitting, X.dtype
-        from .._dask import nmf, shards, table
+        from .._compute.chunks import Shards
+        from .._factor.chunked import ChunkedData
+        from ._dask import ChunkedFitting
 
         self._refuse("A Dask fit", solver=classic, beta_loss=objective.beta != 2)
         if W is not None or X.ndim != 2:
             raise ValueError("A Dask fit takes a 2-D X, and H alone as a custom start.")
-        data = table.ChunkedData(shards.Shards(X), signed=False)
+        data = ChunkedData(Shards(X), signed=False)
         self._validated(np.ones((1, data.shape[1])), reset=not warm)
-        return data, nmf.ChunkedFitting, float_dtype(X)
+        return data, ChunkedFitting, float_dtype(X)
 
     @with_callbacks
     def _fit(self, X: Any, W: Any, H: Any) -> Array:

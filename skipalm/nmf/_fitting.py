@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks.memory import require_memory
 from .._factor.classic import ClassicProblem, Factor
 from .._factor.data import Data
 from .._factor.penalty import Penalty
 from .._factor.tuned import SweptFactor
-from .._memory import require_memory
 from .._typing import Array
 from ..engine._driver import Callback, Run, solve
 from ..engine._settings import Settings

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from .._arrays import standardise
+from .._checks.arrays import standardise
+from .._checks.parameters import BOOLEAN, check_parameters
+from .._checks.warnings import warn
 from .._factor.data import INPUT_RULES
-from .._params import BOOLEAN, check_parameters
 from .._typing import Array
-from .._warn import warn
 from ._estimator import SparseNMF
 from ._inputs import check_factor
 from ._objective import Objective

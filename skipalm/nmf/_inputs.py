@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
+from .._checks.warnings import warn
 from .._typing import Array
-from .._warn import warn
 
 
 def check_factor(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import gram, product
+from .._compute.dense import gram, product
 from .._factor.data import Data
 from .._typing import Array
 

@@ -9,9 +9,9 @@ from sklearn.base import clone
 from sklearn.utils import Bunch, check_array, check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._arrays import standardise
+from .._checks.arrays import standardise
+from .._checks.parameters import NONE, POSITIVE, Kind, check_parameters, integer
 from .._factor.data import INPUT_RULES
-from .._params import NONE, POSITIVE, Kind, check_parameters, integer
 from .._typing import Array
 from ._divergence import divergence
 from ._estimator import SparseNMF

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._compute.jit import kernel
 from .._factor.data import Data
-from .._jit import kernel
 from .._typing import Array
 from ._low_rank import LowRank
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import gram, product
+from .._compute.dense import gram, product
 from .._factor.data import Data
 from .._factor.stream import fit_statistics, forgetting
 from .._factor.tuned import SweptFactor

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._dense import copy_transposed, gram, product, scratch
+from .._compute.dense import copy_transposed, gram, product, scratch
+from .._compute.jit import kernel
+from .._compute.threads import parallel_for
+from .._compute.vectors import LINE, WIDE, aligned_zeros, load, splat, store, total
 from .._factor.data import Data
-from .._jit import kernel
-from .._simd import LINE, WIDE, aligned_zeros, load, splat, store, total
-from .._threads import parallel_for
 from .._typing import Array
 from ._divergence import divergence, split_gradient
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import kernel
+from .._compute.jit import kernel
 from .._typing import Array
 from ._base import Prox, as_floats, indicator, map_rows, slack
 

@@ -4,7 +4,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .._jit import kernel
+from .._compute.jit import kernel
 from .._typing import Array
 from ._base import Prox, indicator, map_rows
 

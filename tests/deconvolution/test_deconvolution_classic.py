@@ -7,8 +7,8 @@ from scipy import ndimage, optimize
 
 from skipalm import BlindDeconvolver
 from skipalm.deconvolution._classic import ClassicProblem
+from skipalm.deconvolution._edges import prior_value
 from skipalm.deconvolution._frame import Frame
-from skipalm.deconvolution._prior import prior_value
 
 rng = np.random.default_rng(0)
 SHAPE, WEIGHT, THETA = (7, 8), 50.0, 3.0

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skipalm
-from skipalm._base import FORMAT_VERSION
+from skipalm._estimator.base import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 SIGNATURES = HERE / "signatures.json"

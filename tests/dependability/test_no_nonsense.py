@@ -13,8 +13,8 @@ from skipalm import (
     BlindDeconvolver,
     ConvolutionalDictionaryLearning,
     SparseNMF,
-    _memory,
 )
+from skipalm._checks import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SCALES = st.sampled_from([1e-9, 1e-2, 1.0, 1e7])
@@ -148,6 +148,6 @@ def test_divergence_names_step_scale_and_keeps_the_earlier_model(model, step_sca
     ],
 )
 def test_a_fit_beyond_memory_is_refused(model, way_out, monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 5e6)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 5e6)
     with pytest.raises(MemoryError, match=rf"needs [\d.]+ GB.*{way_out}"):
         model.fit(np.ones((300, 400)))

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, sparse
 
-from skipalm.dictionary._canvas import Canvas
-from skipalm.dictionary._classic import ClassicSliding, Scene
-from skipalm.dictionary._model import Model
+from skipalm.dictionary._objective import Objective
+from skipalm.dictionary._sliding.canvas import Canvas
+from skipalm.dictionary._sliding.classic import ClassicSliding, Scene
 
 K = 5
 pytestmark = [
@@ -57,7 +57,7 @@ def test_adjoints_are_adjoints(shapes, atom_shape, circular):
 def test_gradients_and_bounds_match_finite_differences(shapes, atom_shape, circular):
     canvas, atoms, _, codes, target = setting(shapes, atom_shape, circular)
     problem = ClassicSliding(
-        Scene(canvas, target, Model(0, *[False] * 3)), atoms, codes
+        Scene(canvas, target, Objective(0, *[False] * 3)), atoms, codes
     )
     for block in problem.blocks:
         block.prepare()

@@ -1,0 +1,4 @@
+"""Compiling, vectors, products, the FFT, threads and chunks.
+
+Nothing outside this folder imports Numba or llvmlite.
+"""

@@ -1,1 +1,0 @@
-"""Fits and transforms of Dask arrays. Nothing imports this before it meets one."""

@@ -1,0 +1,1 @@
+"""What the estimators share: the base class, progress, pickling and docstrings."""

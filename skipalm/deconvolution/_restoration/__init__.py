@@ -1,0 +1,1 @@
+"""The sharp data, for a known kernel."""

@@ -1,0 +1,116 @@
+"""The choice between the kernel found, the two common simple blurs, and no blur.
+
+Edges reveal any kernel, but textures and text have few that are clean. Defocus and
+straight motion leave rings and stripes in the spectrum, which need no edges.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from ..._typing import Array
+from .kernel import identity
+from .likelihood import Fit, Likelihood
+
+# Sharp pictures gain less than this, in log-likelihood per frequency: the upper figure
+# if the scene has a pattern of its own, and the lower if it has none.
+_LEAST_GAIN = 0.015, 0.06
+# Every lens leaves a tiny blur, which is seldom worth removing.
+_LEAST_TINY_GAIN = 0.15
+_LENS_RADIUS = 2.2
+# A free kernel may be the scene's own pattern. Unless it explains this share of the
+# structure in the spectrum, a trial restoration must speak for it.
+_SURE_SHARE = 0.75
+_CLEAR_SHARE = 0.85  # A favoured kernel loses only below this share of a rival's gain.
+
+
+def disc(shape: tuple[int, ...], radius: float) -> Array:
+    """Return the kernel of a lens out of focus."""
+    offsets = np.indices(shape) - (np.array(shape) // 2)[:, None, None]
+    kernel = np.clip(max(radius, 0.1) + 0.5 - np.hypot(*offsets), 0, 1)
+    return kernel / kernel.sum()
+
+
+def line(shape: tuple[int, ...], end: Array) -> Array:
+    """Return the kernel of steady motion from ``-end`` to ``end``."""
+    times = np.linspace(-1, 1, 8 * max(shape) + 1)[:, None]
+    rows, columns = (
+        np.maximum(1 - abs(times * reach + n // 2 - np.arange(n)), 0)
+        for reach, n in zip(end, shape, strict=True)
+    )
+    kernel = np.einsum("ti,tj", rows, columns)
+    return kernel / kernel.sum()
+
+
+def _best_disc(shape: tuple[int, ...], cost: Callable[[Array], float]) -> Array:
+    most = max(min(shape) // 2, 1)
+    radii = np.geomspace(1, most, int(12 * np.log(most)) + 1)
+    for _ in range(2):
+        best = min(radii, key=lambda radius: cost(disc(shape, radius)))
+        radii = best * np.linspace(0.95, 1.05, 7)
+    return disc(shape, best)
+
+
+def _best_line(
+    shape: tuple[int, ...], cost: Callable[[Array], float], cepstrum: Array
+) -> Array:
+    """Start from the dip that motion leaves in the cepstrum, at its own length."""
+    lags = np.meshgrid(*(np.arange(1 - n, n) for n in shape), indexing="ij")
+    deepest = np.argmin(ndimage.gaussian_filter(cepstrum, 0.5) * np.hypot(*lags) ** 0.5)
+    end = np.array([lag.flat[deepest] / 2 for lag in lags])
+    options = {"maxfev": 25, "initial_simplex": end + 0.3 * np.eye(3, 2)}
+    found = optimize.minimize(
+        lambda end: cost(line(shape, end)), end, method="Nelder-Mead", options=options
+    )
+    return line(shape, found.x)
+
+
+def choose(
+    likelihood: Likelihood, found: list[Array], evidence: Callable[[Array], float]
+) -> tuple[Array, Fit]:
+    """Return the most credible of the kernels ``found`` and the others, and its fit."""
+    shape, unblurred = found[0].shape, identity(found[0].shape)
+    none = likelihood.fit(unblurred)
+    if unblurred.size == 1 or not likelihood.band.any():
+        return unblurred, none
+    cepstrum = likelihood.cepstrum(none, shape)
+
+    def best(kernels: list[Array]) -> tuple[Array, Fit]:
+        return min(
+            ((k, likelihood.fit(k)) for k in kernels), key=lambda pair: pair[1].cost
+        )
+
+    # The last kernel is the most refined; an earlier one must be clearly more likely.
+    free, free_fit = found[-1], likelihood.fit(found[-1])
+    rougher, rougher_fit = found[0], likelihood.fit(found[0])
+    if none.cost - free_fit.cost < _CLEAR_SHARE * (none.cost - rougher_fit.cost):
+        free, free_fit = rougher, rougher_fit
+
+    def cost(kernel: Array) -> float:
+        return likelihood.fit(kernel, free_fit.coefficients, n_steps=2).cost
+
+    kernel, fit = best([_best_line(shape, cost, cepstrum), _best_disc(shape, cost)])
+    if none.cost - fit.cost < _CLEAR_SHARE * (none.cost - free_fit.cost):
+        kernel, fit = free, free_fit
+    # About what a model of all the structure within the kernel's reach would gain.
+    structure = np.square(cepstrum).sum() / 2 / likelihood.band.mean()
+    least = np.clip(structure / 4, *_LEAST_GAIN)
+    if _radius(kernel) < _LENS_RADIUS:
+        least = _LEAST_TINY_GAIN
+    least += np.count_nonzero(kernel) / likelihood.n_observed  # What chance would gain.
+    gain = none.cost - fit.cost
+    credible = gain > least
+    if credible and kernel is free and gain < _SURE_SHARE * structure:
+        # A trail has few entries for its radius. A cloud needs more evidence.
+        density = np.count_nonzero(kernel > 0.02 * kernel.max()) / max(
+            _radius(kernel), 1
+        )
+        credible = gain / structure + evidence(kernel) > 0.3 + 0.015 * density
+    return (kernel, fit) if credible else (unblurred, none)
+
+
+def _radius(kernel: Array) -> float:
+    """Return the root mean square distance from the centre of mass."""
+    positions = np.indices(kernel.shape).reshape(2, -1)
+    return float(np.sqrt(np.trace(np.cov(positions, aweights=kernel.ravel(), ddof=0))))

@@ -1,0 +1,1 @@
+"""Atoms that span a sample: ordinary dictionary learning."""

@@ -1,0 +1,111 @@
+"""Atoms that span the sample: ordinary dictionary learning, on Gram matrices."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..._compute.jit import kernel
+from ..._factor.classic import Factor
+from ..._factor.data import Data
+from ..._factor.penalty import Penalty
+from ..._factor.tuned import SweptFactor, TunedProblem
+from ..._typing import Array, PerSample
+from .._objective import Objective
+from .._start import Source, replace_unused
+
+
+@dataclass(frozen=True)
+class OnRows(Penalty):
+    """The constraint on the atoms, for atoms stored as flat rows."""
+
+    model: Objective = field(kw_only=True)
+    atom_shape: tuple[int, ...] = field(kw_only=True)
+
+    def __call__(self, v: Array, step: float = 1.0) -> Array:
+        return self.model.on_atoms(v.reshape(-1, *self.atom_shape)).reshape(v.shape)
+
+
+@kernel
+def _sweep_atoms(
+    x: Array, M: Array, gain: Array, B: Array, floor: float, run: int, n_sweeps: int
+) -> None:
+    """Step each atom in turn. Unless ``run`` is 0, centre each run of that length."""
+    k, n = x.shape
+    row = np.empty(n, x.dtype)
+    for turn in range(n_sweeps * k):
+        j = turn % k
+        for i in range(n):
+            row[i] = gain[j] * B[j, i]
+        for m in range(k):
+            weight = M[j, m]
+            for i in range(n):
+                row[i] -= weight * x[m, i]
+        for first in range(0, n if run else 0, max(run, 1)):
+            mean = row[first : first + run].sum() / run
+            for i in range(first, first + run):
+                row[i] -= mean
+        energy = 0.0
+        for i in range(n):
+            row[i] = max(row[i], floor)
+            energy += np.float64(row[i]) * row[i]
+        shrink = 1 / np.sqrt(max(energy, 1.0))
+        for i in range(n):
+            x[j, i] = row[i] * shrink
+
+
+class SweptAtoms(SweptFactor):
+    """One block for each atom, projected on the unit ball."""
+
+    prox: OnRows
+
+    def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
+        prox = self.prox
+        run = x.shape[1] // prox.atom_shape[0] * prox.model.zero_mean
+        _sweep_atoms(x, M, gain, B, prox.floor, run, min(n_sweeps, 3))
+
+
+def table_terms(
+    model: Objective, unit: float, atom_shape: tuple[int, ...]
+) -> tuple[Penalty, OnRows]:
+    """Return the terms of the codes and of the atoms, for X over ``unit``."""
+    scaled = replace(model, alpha=model.alpha / unit)
+    return (
+        Penalty(0, scaled.alpha, positive=model.positive_code),
+        OnRows(1, positive=model.positive_dict, model=scaled, atom_shape=atom_shape),
+    )
+
+
+def strongest(rows_from: Source, atom_shape: tuple[int, ...]) -> Source:
+    """Return the source of the strongest quarter of the rows drawn, shaped as atoms."""
+
+    def draw(count: int, rng: np.random.RandomState) -> Array:
+        rows = rows_from(4 * count, rng)
+        order = np.argsort(-np.einsum("ij,ij->i", rows, rows), kind="stable")
+        return rows[order[:count]].reshape(-1, *atom_shape)
+
+    return draw
+
+
+class TableProblem(TunedProblem):
+    """The tuned path, with unused atoms replaced."""
+
+    components: Any
+
+    def __init__(
+        self, data: Data, codes: Factor, atoms: Factor, rng: np.random.RandomState
+    ) -> None:
+        super().__init__(data, codes, atoms)
+        self.rng = rng
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        atoms, prox = self.components, self.components.prox
+        if k % 5 == 0 or stalled:
+            source = strongest(self.codes.residuals, prox.atom_shape)
+            shaped = atoms.x.reshape(-1, *prox.atom_shape)
+            unused = np.diag(atoms.G) == 0
+            fresh = replace_unused(shaped, unused, source, prox.model, self.rng)
+            atoms.previous[fresh], self.codes.previous[fresh] = atoms.x[fresh], 0
+            if fresh.size and stalled:
+                return True
+        return super().revise(k, progress, stalled)

@@ -1,0 +1,1 @@
+"""Atoms that slide over a sample."""

@@ -1,0 +1,241 @@
+"""Samples of any sizes, laid out with margins on one flat array."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._compute.threads import parallel_for
+from ..._compute.vectors import LINE, WIDE, aligned_zeros
+from ..._typing import Array
+from . import kernels
+from .kernels import EDGE, INTERIOR, OUTSIDE, Grid
+
+_N_PARTIAL_SUMS = 8
+_GAP = 16  # Cells after each sample, into which the padding of a row may reach.
+
+
+@dataclass(frozen=True)
+class Support:
+    """The places of some codes, sorted by position and then by atom."""
+
+    position: Array
+    atom: Array
+
+    def __getitem__(self, index: Any) -> "Support":
+        return Support(self.position[index], self.atom[index])
+
+
+class Canvas:
+    """The geometry of the samples, and convolution with sparse codes on it.
+
+    Atoms have shape (n_atoms, channels, height, width). Values on the canvas are
+    flat, one plane for each channel, and zero outside the samples.
+    """
+
+    def __init__(
+        self, shapes: Array, atom_shape: tuple[int, ...], circular: bool
+    ) -> None:
+        self.shapes, self.atom_shape, self.circular = shapes, atom_shape, circular
+        self.n_channels, height, width = atom_shape
+        self.margin = (height - 1) // 2, (width - 1) // 2
+        padded = shapes + np.array([height - 1, width - 1])
+        self.pitch = int(padded[:, 1].max()) if padded[:, 0].max() > 1 else 0
+        # Signals take their own length, and images a common pitch.
+        self._pitches = np.maximum(padded[:, 1], self.pitch)
+        self.bounds = np.cumsum([0, *(padded[:, 0] * self._pitches + _GAP)])
+        self._reach = height * self.pitch + width + _GAP
+        self.plane = int(self.bounds[-1]) + self._reach + WIDE
+        within = np.tile(np.arange(height) * self.pitch, self.n_channels)
+        offsets = within + np.repeat(np.arange(self.n_channels) * self.plane, height)
+        self.grid = Grid(offsets, within, width, *self._map_cells())
+        self.taps = (offsets[:, None] + np.arange(width)).ravel()
+
+    def _block(self, planes: Array, i: int) -> Array:
+        """Return sample ``i`` with its margins, as a view."""
+        part = planes[..., self.bounds[i] : self.bounds[i + 1] - _GAP]
+        return part.reshape(*planes.shape[:-1], -1, self._pitches[i])
+
+    def _map_cells(self) -> tuple[Array, Array]:
+        kind = np.full(self.plane, OUTSIDE, np.int8)
+        home = np.full(self.plane, -1, np.int32 if self.plane < 2**31 else np.int64)
+        (top, left), (_, height, width) = self.margin, self.atom_shape
+        for i, (h, w) in enumerate(self.shapes.tolist()):
+            kinds = self._block(kind, i)
+            kinds[:h, :w] = EDGE
+            kinds[top : h - height // 2, left : w - width // 2] = INTERIOR
+            rows = np.arange(-top, h + height // 2) % h + top
+            columns = np.arange(-left, w + width // 2) % w + left
+            cells = self.bounds[i] + rows[:, None] * self._pitches[i] + columns
+            inside = np.s_[top : top + h, left : left + w]
+            region = np.s_[:, : len(columns)] if self.circular else inside
+            self._block(home, i)[region] = cells[region]
+        return kind, home
+
+    def views(self, values: Array) -> Iterator[Array]:
+        """Yield each sample of ``values`` as a view."""
+        planes, (top, left) = values.reshape(-1, self.plane), self.margin
+        for i, (h, w) in enumerate(self.shapes.tolist()):
+            yield self._block(planes, i)[:, top : top + h, left : left + w]
+
+    def paint(self, items: Iterable[Array], dtype: Any) -> Array:
+        """Return the canvas that holds ``items``."""
+        values = np.zeros(self.n_channels * self.plane, dtype)
+        for view, item in zip(self.views(values), items, strict=True):
+            view[...] = item
+        return values
+
+    def energies(self, values: Array) -> Array:
+        """Return each sample's sum of squares."""
+        return kernels.energies_between(values, self.bounds, self.plane)
+
+    def sample_of(self, position: Array) -> Array:
+        return np.searchsorted(self.bounds, position, side="right") - 1
+
+    @cached_property
+    def _strips(self) -> list[Array]:
+        """Two sets of ranges of positions. Within a set, no two share a cell."""
+        lengths = (self.shapes[:, 0] - 1) * self.pitch + self.shapes[:, 1]
+        counts = np.maximum(lengths // max(4 * self._reach, 2048) * 2, 1)
+        sample = np.repeat(np.arange(len(counts)), counts)
+        index = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[sample]
+        ends = (index + np.array([[0], [1]])) * lengths[sample] // counts[sample]
+        strips = (ends + self.bounds[sample]).T
+        return [strips[index % 2 == colour] for colour in (0, 1)]
+
+    def over_strips(self, support: Support, task: Callable[[Array], None]) -> None:
+        """Call ``task`` on spans of codes that threads can draw at the same time."""
+        for strips in self._strips:
+            spans = np.searchsorted(support.position, strips)
+            # Threads take equal numbers of codes.
+            counts = np.cumsum(spans[:, 1] - spans[:, 0])
+            size = int(counts[-1]) if len(counts) else 0
+
+            def run(*codes: int, spans: Array = spans, counts: Array = counts) -> None:
+                first, last = np.searchsorted(counts, codes, side="right")
+                task(spans[first:last])
+
+            parallel_for(run, size, size * self._work_per_code)
+
+    @property
+    def _work_per_code(self) -> float:
+        return 100 * len(self.grid.offsets) * (1 + self.grid.width // 16)
+
+    def _zero_rows(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        lanes = LINE // np.dtype(dtype).itemsize
+        width = -(-self.grid.width // lanes) * lanes
+        return aligned_zeros((*shape, len(self.grid.offsets), width), dtype)
+
+    def padded(self, atoms: Array) -> Array:
+        """Return ``atoms`` as the kernels take them."""
+        rows = self._zero_rows(atoms.shape[:1], atoms.dtype)
+        rows[..., : self.grid.width] = atoms.reshape(len(atoms), -1, self.grid.width)
+        return rows
+
+    def subtract(
+        self, values: Array, atoms: Array, support: Support, x: Array
+    ) -> Array:
+        """Subtract from ``values``, in place, what the codes ``x`` draw."""
+        codes = self.padded(atoms), support.position, support.atom, x
+        self.over_strips(
+            support, lambda spans: kernels.subtract(values, self.grid, *codes, spans)
+        )
+        return values
+
+    @cached_property
+    def _halo(self) -> Array:
+        home = self.grid.home
+        return np.flatnonzero((home >= 0) & (home != np.arange(self.plane)))
+
+    def wrapped(self, values: Array) -> Array:
+        """Return ``values`` with the margins that the boundary implies."""
+        if not self.circular:
+            return values
+        planes = values.reshape(-1, self.plane).copy()
+        planes[:, self._halo] = planes[:, self.grid.home[self._halo]]
+        return planes.ravel()
+
+    def collect(self, values: Array, n_atoms: int, support: Support, x: Array) -> Array:
+        """Apply the adjoint, in the atoms, of drawing the codes ``x``."""
+        values, offsets = self.wrapped(values), self.grid.offsets
+        n_parts = _N_PARTIAL_SUMS if x.size > 4000 else 1
+        sums = self._zero_rows((n_parts, n_atoms), values.dtype)
+
+        def task(start: int, stop: int) -> None:
+            for i in range(start, stop):
+                part = slice(x.size * i // n_parts, x.size * (i + 1) // n_parts)
+                codes = support.position[part], support.atom[part], x[part]
+                kernels.collect(values, offsets, *codes, sums[i])
+
+        parallel_for(task, n_parts, x.size * self._work_per_code)
+        return sums[..., : self.grid.width].sum(axis=0).reshape(-1, *self.atom_shape)
+
+    def _correlate(
+        self,
+        values: Array,
+        atoms: Array,
+        floor: float,
+        out: tuple[Array, ...],
+        live: Any,
+    ) -> None:
+        values, width = self.wrapped(values), WIDE // values.itemsize
+        tiles = np.arange(0, self.bounds[-1], width)
+        if live is not None:  # Keep the tiles that touch a live sample.
+            before = np.cumsum([0, *live])
+            last = np.minimum(self.sample_of(tiles + width - 1), len(live) - 1)
+            tiles = tiles[before[last + 1] > before[self.sample_of(tiles)]]
+        flat = np.ascontiguousarray(atoms.reshape(len(atoms), -1), values.dtype)
+
+        def task(start: int, stop: int) -> None:
+            kernels.correlate(values, self.taps, flat, floor, *out, tiles[start:stop])
+
+        parallel_for(task, len(tiles), len(tiles) * WIDE / 4 * flat.size)
+
+    def correlate(self, values: Array, atoms: Array) -> Array:
+        """Apply the adjoint, in the codes, of drawing: one plane for each atom."""
+        every = np.zeros((len(atoms), self.plane), values.dtype)
+        unused = np.empty(0, values.dtype), np.empty(0, np.int32)
+        self._correlate(values, atoms, 0.0, (*unused, every), None)
+        every[:, self.grid.kind == OUTSIDE] = 0
+        return every
+
+    def peaks(
+        self, values: Array, atoms: Array, floor: float, above: float, live: Any = None
+    ) -> tuple[Support, Array]:
+        """Return the local peaks of the correlation's size, and their heights.
+
+        ``floor`` is 0 to ignore negative correlations. ``live`` selects samples.
+        """
+        best, which = np.zeros(self.plane, values.dtype), np.zeros(self.plane, np.int32)
+        out = best, which, np.empty((0, 0), values.dtype)
+        self._correlate(values, atoms, floor, out, live)
+        found = np.empty(self.plane, np.int64)
+        found = found[
+            : kernels.find_peaks(best, self.grid.kind, self.pitch, above, found)
+        ]
+        if live is not None:
+            found = found[live[self.sample_of(found)]]
+        return Support(found.copy(), which[found]), best[found]
+
+    def to_matrix(self, support: Support, x: Array, n_atoms: int, size: int) -> Any:
+        """Return codes as CSR, with ``size`` columns for each atom."""
+        support, x = support[x != 0], x[x != 0]
+        sample = self.sample_of(support.position)
+        row, column = np.divmod(
+            support.position - self.bounds[sample], self._pitches[sample]
+        )
+        pixel = row * self.shapes[sample, 1] + column
+        index = sample, support.atom.astype(np.int64) * size + pixel
+        return sparse.csr_matrix((x, index), (len(self.shapes), n_atoms * size))
+
+    def from_matrix(self, codes: Any, n_atoms: int) -> tuple[Support, Array]:
+        """Undo ``to_matrix``."""
+        codes = sparse.coo_matrix(codes)
+        atom, pixel = np.divmod(codes.col.astype(np.int64), codes.shape[1] // n_atoms)
+        row, column = np.divmod(pixel, self.shapes[codes.row, 1])
+        position = self.bounds[codes.row] + row * self._pitches[codes.row] + column
+        order = np.lexsort((atom, position))
+        return Support(position, atom.astype(np.int32))[order], codes.data[order]
