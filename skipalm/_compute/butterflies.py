@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .dense import scratch
-from .jit import kernel
+from .jit import helper, kernel
 from .vectors import (
     SQUARE,
     interleaved,
@@ -24,7 +23,7 @@ from .vectors import (
 )
 
 STRIP = 32  # Floats in a vector.
-_BYTES, _HALF = 4 * STRIP, STRIP // 2
+STRIP_BYTES, _HALF = 4 * STRIP, STRIP // 2
 _SIN_60 = np.sin(np.pi / 3)
 _COS_72, _SIN_72 = np.cos(0.4 * np.pi), np.sin(0.4 * np.pi)
 _COS_144, _SIN_144 = np.cos(0.8 * np.pi), np.sin(0.8 * np.pi)
@@ -58,11 +57,11 @@ def plan(n: int, sign: float) -> Plan | None:
 @kernel
 def _transform(tile: Array, how: Plan) -> None:
     """Transform down the rows of ``tile`` in place, by decimation in frequency."""
-    n = gap = len(tile)
+    n = gap = len(how.place)
     roots, sign = how.roots, how.sign
 
     def get(row: int):  # type: ignore[no-untyped-def]  # A vector.
-        return load(tile, (row, 0), _BYTES)
+        return load(tile, (row, 0), STRIP_BYTES)
 
     def put(row: int, value, turn: int) -> None:  # type: ignore[no-untyped-def]
         at = np.uintp(turn)
@@ -104,7 +103,7 @@ def _transform(tile: Array, how: Plan) -> None:
                 store(tile, (i, 0), first)
 
 
-@kernel
+@helper
 def _exchange(half: Array, plane: Array, left: int, outward: bool) -> None:
     """Transpose ``half`` to the rows of ``plane`` from ``left`` on, or back.
 
@@ -121,26 +120,31 @@ def _exchange(half: Array, plane: Array, left: int, outward: bool) -> None:
 
 
 @kernel
-def real_pass(images: Array, spectra: Array, how: Plan, start: int, stop: int) -> None:
-    """Transform some strips of ``images`` downwards into ``spectra``, or back."""
+def real_pass(
+    images: Array, spectra: Array, how: Plan, space: Array, start: int, stop: int
+) -> None:
+    """Transform some strips of ``images`` downwards into ``spectra``, or back.
+
+    ``space`` has a row for each row of an image, and for each column of a spectrum.
+    """
     _, height, width = images.shape
     n, place = spectra.shape[2] // 2, how.place
-    tile, half = scratch(height, spectra, _BYTES), scratch(2 * n, spectra, _BYTES)
+    tile, half = space[:height], space[height:]
     for strip in range(start, stop):
         p, left = divmod(strip * STRIP, -(-width // STRIP) * STRIP)
         image, count = images[p], min(STRIP, width - left)
         if how.sign < 0:
             for i in range(height):
                 if count == STRIP:
-                    store(tile, (i, 0), load(image, (i, left), _BYTES))
+                    store(tile, (i, 0), load(image, (i, left), STRIP_BYTES))
                     continue
-                store(tile, (i, 0), splat(0, tile, _BYTES))
+                store(tile, (i, 0), splat(0, tile, STRIP_BYTES))
                 for j in range(count):
                     tile[i, j] = image[i, np.uintp(left + j)]
             _transform(tile, how)
             for k in range(height // 2 + 1):
-                own = load(tile, (place[k], 0), _BYTES)
-                mirrored = load(tile, (place[-k], 0), _BYTES)
+                own = load(tile, (place[k], 0), STRIP_BYTES)
+                mirrored = load(tile, (place[-k], 0), STRIP_BYTES)
                 store(half, (k, 0), (own + mirrored) * 0.5)
                 store(half, (n + k, 0), times_i(mirrored - own) * 0.5)
             _exchange(half, spectra[p], left, True)
@@ -148,33 +152,32 @@ def real_pass(images: Array, spectra: Array, how: Plan, start: int, stop: int) -
         _exchange(half, spectra[p], left, False)
         scale = 1 / (height * width)
         for k in range(height // 2 + 1):
-            real = load(half, (k, 0), _BYTES) * scale
-            imaginary = times_i(load(half, (n + k, 0), _BYTES)) * scale
+            real = load(half, (k, 0), STRIP_BYTES) * scale
+            imaginary = times_i(load(half, (n + k, 0), STRIP_BYTES)) * scale
             store(tile, (k, 0), real + imaginary if 0 < 2 * k < height else real)
             if 0 < 2 * k < height:
                 store(tile, (height - k, 0), real - imaginary)
         _transform(tile, how)
         for i in range(height):
             if count == STRIP:
-                store(image, (i, left), load(tile, (place[i], 0), _BYTES))
+                store(image, (i, left), load(tile, (place[i], 0), STRIP_BYTES))
                 continue
             for j in range(count):
                 image[i, np.uintp(left + j)] = tile[np.uintp(place[i]), j]
 
 
 @kernel
-def complex_pass(spectra: Array, how: Plan, start: int, stop: int) -> None:
+def complex_pass(spectra: Array, how: Plan, tile: Array, start: int, stop: int) -> None:
     """Transform some strips in place. Finished spectra have their parts in turn."""
     n, place, forward = len(how.place), how.place, how.sign < 0
-    tile = scratch(n, spectra, _BYTES)
     for strip in range(start, stop):
         p, left = divmod(strip * STRIP, spectra.shape[2])
         for i in range(n):
-            value = load(spectra, (p, i, left), _BYTES)
+            value = load(spectra, (p, i, left), STRIP_BYTES)
             store(tile, (i, 0), value if forward else separated(value))
         _transform(tile, how)
         for i in range(n):
-            value = load(tile, (place[i], 0), _BYTES)
+            value = load(tile, (place[i], 0), STRIP_BYTES)
             store(spectra, (p, i, left), interleaved(value) if forward else value)
         for i in range(n, spectra.shape[1]):  # Rounding leaks into the padding.
-            store(spectra, (p, i, left), splat(0, spectra, _BYTES))
+            store(spectra, (p, i, left), splat(0, spectra, STRIP_BYTES))

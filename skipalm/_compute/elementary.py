@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .jit import inlined, intrinsic
+from .jit import helper, intrinsic
 
 _LN2 = 0.6931471805599453
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # The bits of sqrt(1/2).
@@ -22,7 +22,7 @@ def _reinterpret(_: Any, value: Any) -> Any:
     return kind(value), build
 
 
-@inlined
+@helper
 def log(x: float) -> float:
     """Return the logarithm of a positive, normal ``x``, by the series of artanh."""
     bits = _reinterpret(np.float64(x))
@@ -35,7 +35,7 @@ def log(x: float) -> float:
     return np.int32(exponent) * _LN2 + 2 * s * series
 
 
-@inlined
+@helper
 def exp(x: float) -> float:
     """Return the exponential of ``x``, which is first clipped to [-500, 500]."""
     x = 500.0 if x > 500 else -500.0 if x < -500 else x

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import fft
 
 from .._typing import Array
-from .butterflies import STRIP, complex_pass, plan, real_pass
+from .butterflies import STRIP, STRIP_BYTES, complex_pass, plan, real_pass
 from .threads import n_threads, parallel_for
-from .vectors import SQUARE
+from .vectors import SQUARE, scratch
 
 _LEAST_SIDE = 8
 _WORK_PER_VALUE = 12  # In each pass.
@@ -22,13 +22,23 @@ def _round_up(n: int, step: int) -> int:
     return -(-n // step) * step
 
 
-def _run(function: Any, how: Any, *arrays: Array) -> None:
-    n_planes, _, width = arrays[0].shape
-    parallel_for(
-        lambda *strips: function(*arrays, how, *strips),
-        n_planes * -(-width // STRIP),
-        _WORK_PER_VALUE * arrays[0].size,
-    )
+def _real_pass(planes: Array, spectra: Array, sign: float) -> None:
+    n_planes, height, width = planes.shape
+
+    def task(start: int, stop: int) -> None:
+        space = scratch(height + spectra.shape[2], np.float32, STRIP_BYTES)
+        real_pass(planes, spectra, plan(height, sign), space, start, stop)
+
+    parallel_for(task, n_planes * -(-width // STRIP), _WORK_PER_VALUE * planes.size)
+
+
+def _complex_pass(spectra: Array, length: int, sign: float) -> None:
+    def task(start: int, stop: int) -> None:
+        tile = scratch(length, np.float32, STRIP_BYTES)
+        complex_pass(spectra, plan(length, sign), tile, start, stop)
+
+    n_strips = len(spectra) * spectra.shape[2] // STRIP
+    parallel_for(task, n_strips, _WORK_PER_VALUE * spectra.size)
 
 
 class Fourier:
@@ -61,8 +71,8 @@ class Fourier:
             return fft.rfft2(images, workers=self._workers(images))
         planes = np.ascontiguousarray(images, np.float32).reshape(-1, *self.shape)
         spectra = np.empty((len(planes), *self._floats), np.float32)
-        _run(real_pass, plan(self.shape[0], -1.0), planes, spectra)
-        _run(complex_pass, plan(self.shape[1], -1.0), spectra)
+        _real_pass(planes, spectra, sign=-1.0)
+        _complex_pass(spectra, self.shape[1], sign=-1.0)
         return spectra.reshape(images.shape[:-2] + self._floats).view(np.complex64)
 
     def backward(self, spectra: Array) -> Array:
@@ -73,6 +83,6 @@ class Fourier:
         floats = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         floats = floats.reshape(-1, *self._floats)
         planes = np.empty((len(floats), *self.shape), np.float32)
-        _run(complex_pass, plan(self.shape[1], 1.0), floats)
-        _run(real_pass, plan(self.shape[0], 1.0), planes, floats)
+        _complex_pass(floats, self.shape[1], sign=1.0)
+        _real_pass(planes, floats, sign=1.0)
         return planes.reshape(lead + self.shape)

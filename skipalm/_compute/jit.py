@@ -1,33 +1,99 @@
-"""The decorator that turns a function into a compiled kernel."""
+"""The decorators that turn functions into compiled kernels.
 
+Every new environment pays for compiling, so Numba is spared what kernels do not need.
+"""
+
+import gc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core import codegen, compiler, registry, types
 
-# Typed loosely: callers omit the typing context that an intrinsic declares.
-intrinsic: Any = numba.extending.intrinsic
+from .cache import cache_for
 
-# Sums may be reordered, but NaN and infinity keep their meaning: the engine detects
-# divergence by them, and NaN marks missing values.
-_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    # Sums may be reordered, but NaN and infinity keep their meaning: the engine detects
+    # divergence by them, and NaN marks missing values.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "_nrt": False,  # Kernels allocate nothing, and so need no reference counts.
+}
+# It saves a sixth of the time, in the versions whose passes are known to run this way.
+_SKIPS_PASSES = (0, 68) <= numba.version_info.short < (0, 69)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """Leave each function to the passes over the whole module, which follow."""
+        ll_module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Optimise once: the first pass only serves to remove reference counts."""
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., object]) -> object:
+        if _SKIPS_PASSES:
+            self.state.library = _Library(self.state.targetctx.codegen(), func.__name__)
+            self.state.library.enable_object_caching()
+        collecting = gc.isenabled()
+        gc.disable()  # It would take a tenth of the time, and find little.
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _Kernel(registry.CPUDispatcher):
+    def get_call_template(self, args: tuple[object, ...], kws: object) -> object:
+        """Compile a callee once, and not again for each constant that it is passed."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
+def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = _Kernel(
+        function, targetoptions=_OPTIONS | options, pipeline_class=_Compiler
+    )
+    if not options.get("no_cpython_wrapper"):
+        dispatcher._cache = cache_for(function)
+    return cast(Callable[P, R], dispatcher)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile ``function`` on first use, without the GIL, and cache it on disk."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": _FASTMATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no writable folder for its cache.
-        return numba.njit(**options)(function)
+    return _compiled(function)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a small helper to be compiled into the kernels that call it."""
-    return numba.njit(inline="always")(function)
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that only kernels call; LLVM inlines it into them."""
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def _needs_the_compiler(*_: object) -> NoReturn:
+    raise RuntimeError(
+        "skipalm cannot run with NUMBA_DISABLE_JIT=1: its kernels use the processor's "
+        "vectors, which plain Python does not have. Unset NUMBA_DISABLE_JIT."
+    )
+
+
+def intrinsic(define: Callable[..., object]) -> Callable[..., Any]:
+    """Make a function for kernels from one that returns its signature and builder."""
+    if numba.config.DISABLE_JIT:
+        return _needs_the_compiler
+    return cast(
+        Callable[..., Any], numba.extending.intrinsic(prefer_literal=True)(define)
+    )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .dense import copy_transposed
 from .jit import kernel
 from .threads import parallel_for
+from .tiles import copy_transposed
 from .vectors import LINE, aligned_zeros, load, splat, store
 
 _WORK_PER_ENTRY = 40

@@ -1,7 +1,7 @@
 """A thread pool for kernels that release the GIL.
 
 Numba's own ``parallel=True`` can abort under user threads and in forked workers.
-Callers split work so that no result depends on how it is shared among threads.
+Results may depend on how work is shared among the threads, but only by rounding.
 """
 
 import os
@@ -9,13 +9,14 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from .._typing import Array
 from .jit import intrinsic, kernel
@@ -32,10 +33,54 @@ def _machine() -> tuple[int, ThreadpoolController]:
     return joblib.cpu_count(), ThreadpoolController()
 
 
+class _SerialBlas:
+    """A context in which BLAS keeps to the thread that calls it.
+
+    Its own threads spin between calls, and would starve the pool: large fits then take
+    twice as long. The limit is the whole process's, so entries are counted.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.entries = threading.Lock(), 0
+        self.lifted: dict[LibController, int] = {}  # The limits to come back to.
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.entries:
+                for library in _machine()[1].lib_controllers:
+                    if library.user_api == "blas" and (n := library.num_threads) != 1:
+                        self.lifted[library] = n
+                        library.set_num_threads(1)
+            self.entries += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.entries = max(self.entries - 1, 0)
+            if not self.entries:
+                self._restore()
+
+    def _restore(self) -> None:
+        while self.lifted:
+            library, n = self.lifted.popitem()
+            library.set_num_threads(n)
+
+    def reset(self) -> None:
+        """Forget the entries of threads that a fork has left behind."""
+        self.lock, self.entries = threading.Lock(), 0
+        self._restore()
+
+
+serial_blas = _SerialBlas()
+
+
 def n_threads() -> int:
     """Return the number of threads that joblib, threadpoolctl and the user allow."""
     n_cores, controller = _machine()
-    limits = [library.num_threads for library in controller.lib_controllers]
+    with serial_blas.lock:
+        limits = [
+            serial_blas.lifted.get(library) or library.num_threads
+            for library in controller.lib_controllers
+        ]
     for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             limits.append(int(os.environ[name]))
@@ -95,9 +140,11 @@ class _Pool:
             _spin(done, self.posted, number, _LINGER)
 
         try:
-            for _ in range(n_helpers):
-                offers.append((Future(), np.zeros(1, np.int64)))
-                self.executor.submit(serve, *offers[-1])
+            # Once the main script has ended there are no helpers, and none is needed.
+            with suppress(RuntimeError):
+                for _ in range(n_helpers):
+                    offers.append((Future(), np.zeros(1, np.int64)))
+                    self.executor.submit(serve, *offers[-1])
             self.posted[0] = number
             job()
         finally:
@@ -110,6 +157,7 @@ class _Pool:
 _POOL = _Pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_POOL.reset)
+    os.register_at_fork(after_in_child=serial_blas.reset)
 
 
 def parallel_for(

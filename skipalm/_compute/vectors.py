@@ -8,13 +8,15 @@ Vectors support ``+ - * /`` with each other and with a scalar on the right.
 
 import operator
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 from .._typing import Array
 from .jit import intrinsic
@@ -39,12 +41,15 @@ SQUARE = 8  # The side of the square that `transpose_square` moves.
 _INT32 = ir.IntType(32)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + LINE, np.uint8)
-    start = -raw.ctypes.data % LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.zeros(prod(shape) * np.dtype(dtype).itemsize + LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % LINE)
+
+
+def scratch(n_rows: int, dtype: DTypeLike, size: int = WIDE) -> Array:
+    """Return working space for one call of a kernel: rows of ``size`` zero bytes."""
+    return aligned_zeros((n_rows, size // np.dtype(dtype).itemsize), dtype)
 
 
 class Vector(types.Type):
@@ -102,7 +107,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, to: Vector) ->
     return _shuffle(builder, first, first, [0] * to.count)
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def splat(_: Any, value: Any, like: Any, size: Any) -> Any:
     """Return a vector of ``size`` bytes with the dtype of the array ``like``."""
     vector = _vector_of(like, size)
@@ -113,7 +118,7 @@ def splat(_: Any, value: Any, like: Any, size: Any) -> Any:
     return vector(value, like, size), build
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def load(_: Any, array: Any, index: Any, size: Any) -> Any:
     """Read ``size`` bytes from ``array[index]`` on; the last axis is contiguous."""
     vector = _vector_of(array, size)
@@ -134,6 +139,17 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], pointer, align=1)
 
     return types.none(array, index, vector), build
+
+
+@intrinsic
+def address_of(_: Any, array: Any) -> Any:
+    """Return the address of the first entry."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.ptrtoint(data, cgutils.intp_t)
+
+    return types.intp(array), build
 
 
 @intrinsic
@@ -231,22 +247,26 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     return operation
 
 
-def _overload_arithmetic(instruction: str, *operators: Any) -> None:
-    operation = _lanewise(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
-    )
+def _define_arithmetic(instruction: str, *operators: object) -> None:
+    """Lower operators directly; ``overload`` would compile a function for each use."""
 
-    def select(a, b):  # type: ignore[no-untyped-def]  # Numba compares signatures.
-        return (lambda a, b: operation(a, b)) if isinstance(a, Vector) else None
+    def typer(a, b):  # type: ignore[no-untyped-def]  # Numba copies the signature.
+        return a if isinstance(a, Vector) else None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, other = signature.args
+        right = _as_vector(context, builder, args[1], other, vector)
+        return getattr(builder, instruction)(args[0], right, flags=["contract"])
 
     for symbol in operators:
-        overload(symbol)(select)
+        type_callable(symbol)(lambda _: typer)
+        lower_builtin(symbol, Vector, types.Any)(build)
 
 
-_overload_arithmetic("fadd", operator.add, operator.iadd)
-_overload_arithmetic("fsub", operator.sub, operator.isub)
-_overload_arithmetic("fmul", operator.mul, operator.imul)
-_overload_arithmetic("fdiv", operator.truediv)
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+_define_arithmetic("fdiv", operator.truediv)
 
 # Both pass on a NaN in their first argument.
 maximum = _lanewise(lambda ops, a, b: ops.select(ops.fcmp_ordered("<", a, b), b, a))

@@ -19,6 +19,7 @@ from .._checks.parameters import (
     integer,
     one_of,
 )
+from .._compute.threads import serial_blas
 from ..engine._driver import Run
 from ..engine._settings import KINDS, Settings
 from .progress import CallbackSupport, Progress
@@ -61,7 +62,7 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
         """
         before = dict(vars(self))
         try:
-            with Progress(self, n_iter) as progress:
+            with Progress(self, n_iter) as progress, serial_blas:
                 yield progress
         except BaseException:
             # Scikit-learn still needs what it has noted about its callbacks.

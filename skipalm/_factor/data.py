@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._compute.dense import product
-from .._compute.jit import kernel
 from .._compute.sparse import SparseProducts
-from .._compute.threads import parallel_for
+from .._compute.threads import parallel_for, serial_blas
 from .._typing import Array
 
 # How scikit-learn is to validate X. Data checks the values, in a pass that it needs.
@@ -19,25 +18,26 @@ INPUT_RULES: dict[str, Any] = {
     "ensure_all_finite": False,
 }
 _RUN = 1 << 16  # Entries summed at a time.
+_ONES = np.ones(_RUN)
 _LARGEST = 1e100  # Beyond this, sums of squares near the limits of float64.
 
 
-@kernel
-def _summarise(values: Array, out: Array, start: int, stop: int) -> None:
-    for run in range(start, stop):
-        part = values[run * _RUN : (run + 1) * _RUN]
-        total = squares = 0.0
-        n_nonzero = n_negative = n_missing = 0
-        for i in range(part.size):
-            missing = part[i] != part[i]
-            value = 0.0 if missing else np.float64(part[i])
-            total += value
-            squares += value * value
-            n_nonzero += value != 0
-            n_negative += value < 0
-            n_missing += missing
-        out[run, 0], out[run, 1], out[run, 2] = total, squares, n_nonzero
-        out[run, 3], out[run, 4] = n_negative, n_missing
+def _summarise(values: Array) -> tuple[float, ...]:
+    """Return the sum, the sum of squares, the range and the counts of a run.
+
+    The counts are of entries that are non-zero, negative and missing.
+    """
+    n_missing, least = 0, values.min()
+    if np.isnan(least):
+        observed = values[~np.isnan(values)]
+        n_missing, values = values.size - observed.size, observed
+        least = values.min(initial=0)
+    n_nonzero = values.size if least > 0 else np.count_nonzero(values != 0)
+    n_negative = np.count_nonzero(values < 0) if least < 0 else 0
+    most, values = values.max(initial=0), values.astype(np.float64, copy=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        total, squares = np.dot(values, _ONES[: values.size]), np.dot(values, values)
+    return total, squares, max(most, -least), n_nonzero, n_negative, n_missing
 
 
 def unit_for(peak: float) -> float:
@@ -86,17 +86,19 @@ class Data:
     ) -> None:
         X = self.X
         values = X.data[: X.nnz] if self.is_sparse else X.ravel(order="K")
-        runs = np.zeros((-(-values.size // _RUN), 5))
-        parallel_for(
-            lambda *r: _summarise(values, runs, *r), len(runs), 8 * values.size
-        )
-        total, squares, self.n_nonzero, n_negative, self.n_missing = runs.sum(axis=0)
-        self.peak = float(np.fmax.reduce(values, initial=0))
-        if n_negative:
-            self.peak = max(self.peak, -float(np.fmin.reduce(values)))
+        runs = np.zeros((-(-values.size // _RUN), 6))
+
+        def summarise(start: int, stop: int) -> None:
+            for run in range(start, stop):
+                runs[run] = _summarise(values[run * _RUN : (run + 1) * _RUN])
+
+        with serial_blas:
+            parallel_for(summarise, len(runs), 8 * values.size)
+        total, squares, _, self.n_nonzero, n_negative, self.n_missing = runs.sum(axis=0)
+        self.peak = float(runs[:, 2].max(initial=0))
         if self.n_missing and not missing:
             raise ValueError("Input X contains NaN. Impute or drop those entries.")
-        if not np.isfinite(total):
+        if np.isinf(self.peak):
             raise ValueError(
                 "Input X contains infinity. Replace or drop those entries."
             )

@@ -1,7 +1,5 @@
 """Compiled choice of the few components that each sample may use."""
 
-import numpy as np
-
 from .._compute.jit import kernel
 from .._typing import Array
 from ..prox._top import keep_largest
@@ -32,15 +30,23 @@ def _best_entrant(
 
 @kernel
 def revise_supports(
-    x: Array, G: Array, B: Array, l1: float, limit: int, start: int, stop: int
+    x: Array,
+    G: Array,
+    B: Array,
+    l1: float,
+    limit: int,
+    space: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """Improve each column of ``x`` for ``x'Gx / 2 - (B - l1)'x``, within ``limit``.
 
     It is projected in the metric of the Gram diagonal. Then the best component is
     added while there is room, and swapped in while that lowers the objective.
+    ``space`` has three rows with an entry for each component.
     """
     k = x.shape[0]
-    w, slope, inverse = np.empty(k), np.empty(k), np.empty(k)
+    w, slope, inverse = space[0], space[1], space[2]
     for j in range(k):
         inverse[j] = 1 / G[j, j] if G[j, j] > 1e-290 else 0.0
     for i in range(start, stop):

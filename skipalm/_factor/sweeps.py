@@ -7,7 +7,6 @@ Its proximal gradient step is then ``gain[j] * B[j] - M[j] @ x``, shrunk by
 
 import numpy as np
 
-from .._compute.dense import scratch
 from .._compute.jit import kernel
 from .._compute.vectors import BROAD, load, maximum, minimum, splat, store
 from .._typing import Array
@@ -38,19 +37,22 @@ def sweep(
     floor: float,
     order: Array,
     n_sweeps: int,
+    tile: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Sweep columns ``start:stop`` of ``x``, a tile at a time."""
+    """Sweep columns ``start:stop`` of ``x``, a tile at a time.
+
+    ``tile`` is scratch space with two rows for each component.
+    """
     k = x.shape[0]
-    tile, targets = scratch(k, x, BROAD), scratch(k, x, BROAD)
     zero = splat(0, x, BROAD)
     for first in range(start, stop, tile.shape[1]):
         n = min(tile.shape[1], stop - first)
         for j in range(k):
             for i in range(n):
                 at = np.uintp(first + i)
-                tile[j, i], targets[j, i] = x[j, at], gain[j] * B[j, at]
+                tile[j, i], tile[k + j, i] = x[j, at], gain[j] * B[j, at]
         for _ in range(n_sweeps):
             for position in range(order.size):
                 m = np.uintp(order[position])
@@ -60,7 +62,7 @@ def sweep(
                     odd += load(tile, (2 * pair + 1, 0), BROAD) * M[m, 2 * pair + 1]
                 if k % 2:
                     even += load(tile, (k - 1, 0), BROAD) * M[m, k - 1]
-                value = load(targets, (m, 0), BROAD) - (even + odd)
+                value = load(tile, (k + order[position], 0), BROAD) - (even + odd)
                 cut = gain[m] * l1
                 shrunk = value - minimum(maximum(value, -cut), cut)
                 store(tile, (m, 0), maximum(shrunk, floor))

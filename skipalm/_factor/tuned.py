@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compute.threads import parallel_for
-from .._compute.vectors import BROAD
+from .._compute.vectors import BROAD, scratch
 from .._typing import Array, PerSample
 from ..engine._steps import StepRule
 from .classic import ClassicProblem, Factor
@@ -97,7 +97,9 @@ class SweptFactor(Factor):
         else:
             G = self.G + self.prox.l2 * np.eye(len(x))
             parallel_for(
-                lambda *columns: revise_supports(x, G, B, l1, limit, *columns),
+                lambda *columns: revise_supports(
+                    x, G, B, l1, limit, np.empty((3, len(x))), *columns
+                ),
                 x.shape[1],
                 work=x.size * 100 * (limit + 2),
             )
@@ -105,7 +107,9 @@ class SweptFactor(Factor):
     def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
         options = self.prox.l1, self.prox.floor, self.order, n_sweeps
         parallel_for(
-            lambda *columns: sweep(x, M, gain, B, *options, *columns),
+            lambda *columns: sweep(
+                x, M, gain, B, *options, scratch(2 * len(x), x.dtype, BROAD), *columns
+            ),
             x.shape[1],
             work=x.size * (len(x) + 8) * n_sweeps * x.itemsize / 4,
             align=BROAD // x.itemsize,

@@ -17,84 +17,70 @@ DIRECTIONS = np.array(
 
 
 @kernel
-def _sweep_rows(
+def _add_direction(
     u: Array,
     theta: float,
-    directions: Array,
+    down: int,
+    right: int,
     out: Array,
-    sums: Array,
+    weight: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Fill rows ``start:stop``, counted through all images, of ``out`` or ``sums``."""
+    """Add one direction's gradient to rows ``start:stop``, counted through all images.
+
+    ``theta`` is over the direction's squared length. ``weight`` is a row of scratch.
+    """
     _, n_channels, height, width = u.shape
-    weight, product = np.empty(width, u.dtype), np.empty(width)
-    constants = np.ones(2, u.dtype)  # Keeps the arithmetic in the dtype of u.
-    for row in range(start, stop if out.size else start):
-        for c in range(n_channels):
-            for j in range(width):
-                out[row // height, c, row % height, j] = 0
-    for row in range(max(start - 2, 0) if out.size else start, stop):
-        n, i = divmod(row, height)
-        product.fill(1)
-        for p in range(len(directions)):
-            down, right = directions[p, 0], directions[p, 1]
-            if i + down >= height or abs(right) >= width:
-                continue
-            first, count = max(0, -right), width - abs(right)
-            constants[1] = theta / (down**2 + right**2) / n_channels
-            one, scale = constants[0], constants[1]
-            weight.fill(1)
-            for c in range(n_channels):
-                near, far = u[n, c, i, first:], u[n, c, i + down, first + right :]
-                for j in range(count):
-                    weight[j] += scale * (far[j] - near[j]) * (far[j] - near[j])
-            if not out.size:
-                for j in range(count):
-                    product[j] *= weight[j]
-                continue
-            constants[1] = 2 * theta / (down**2 + right**2)
+    real = u.dtype.type  # Keeps the arithmetic in the dtype of u.
+    scale, slope = real(theta / n_channels), real(2 * theta)
+    near, far = np.uintp(max(0, -right)), np.uintp(max(0, right))
+    count = np.uintp(max(width - abs(right), 0))
+    for row in range(max(start - down, 0), stop):
+        n, i = np.uintp(row // height), np.uintp(row % height)
+        below = i + np.uintp(down)
+        if below >= height:
+            continue
+        for j in range(count):
+            weight[j] = 1
+        for c in range(np.uintp(n_channels)):
             for j in range(count):
-                weight[j] = constants[1] * one / weight[j]
-            for c in range(n_channels):
-                near, far = u[n, c, i, first:], u[n, c, i + down, first + right :]
-                if row >= start:
-                    target = out[n, c, i, first:]
-                    for j in range(count):
-                        target[j] -= weight[j] * (far[j] - near[j])
-                if start <= row + down < stop:
-                    target = out[n, c, i + down, first + right :]
-                    for j in range(count):
-                        target[j] += weight[j] * (far[j] - near[j])
-        if not out.size:  # One logarithm serves many factors.
-            total, running = 0.0, 1.0
-            for j in range(width):
-                if running > 1e100:
-                    total, running = total + np.log(running), 1.0
-                running *= product[j]
-            sums[row] = n_channels * (total + np.log(running))
-
-
-def _run(u: Array, theta: float, n_directions: int, out: Array, sums: Array) -> None:
-    u, directions = np.ascontiguousarray(u), DIRECTIONS[:n_directions]
-    parallel_for(
-        lambda *rows: _sweep_rows(u, float(theta), directions, out, sums, *rows),
-        len(u) * u.shape[2],
-        work=12 * u.size * n_directions,
-    )
+                difference = u[n, c, below, far + j] - u[n, c, i, near + j]
+                weight[j] += scale * difference * difference
+        for c in range(np.uintp(n_channels)):
+            for end in range(row < start, 1 + (row + down < stop)):
+                at, first = (below, far) if end else (i, near)
+                signed = slope if end else -slope
+                for j in range(count):
+                    difference = u[n, c, below, far + j] - u[n, c, i, near + j]
+                    out[n, c, at, first + j] += signed * difference / weight[j]
 
 
 def prior_value(u: Array, theta: float, n_directions: int = 8) -> float:
     """Return the penalty."""
-    sums = np.empty(len(u) * u.shape[2])
-    _run(u, theta, n_directions, np.empty((0, 0, 0, 0), u.dtype), sums)
-    return float(sums.sum())
+    (_, n_channels, height, width), total = u.shape, 0.0
+    for down, right in DIRECTIONS[:n_directions].tolist():
+        if down >= height or abs(right) >= width:
+            continue
+        near = u[..., : height - down, max(0, -right) : width - max(0, right)]
+        difference = u[..., down:, max(0, right) : width + min(0, right)] - near
+        squares = np.einsum("ncij,ncij->nij", difference, difference)
+        squares *= theta / (down**2 + right**2) / n_channels
+        total += n_channels * np.log1p(squares, out=squares).sum(dtype=np.float64)
+    return float(total)
 
 
 def prior_gradient(u: Array, theta: float, n_directions: int = 8) -> Array:
     """Return the penalty's gradient."""
-    out = np.empty(u.shape, u.dtype)
-    _run(u, theta, n_directions, out, np.empty(0))
+    u, out = np.ascontiguousarray(u), np.zeros(u.shape, u.dtype)
+
+    def task(start: int, stop: int) -> None:
+        weight = np.empty(u.shape[3], u.dtype)
+        for down, right in DIRECTIONS[:n_directions].tolist():
+            own = theta / (down**2 + right**2)
+            _add_direction(u, own, down, right, out, weight, start, stop)
+
+    parallel_for(task, len(u) * u.shape[2], work=12 * u.size * n_directions)
     return out
 
 

@@ -54,20 +54,21 @@ class ImputingFactor(_Entrywise, SweptFactor):
 
 
 @kernel
-def _extrapolate(x: Array, previous: Array, inertia: Array) -> Array:
+def _extrapolate(x: Array, previous: Array, inertia: Array, out: Array) -> None:
     """Extrapolate, but lose at most two thirds of an entry."""
-    out, shared = np.empty_like(x), inertia.size == 1
+    shared = inertia.size == 1
     for j in range(x.shape[0]):
         for i in range(x.shape[1]):
             move = (inertia[0] if shared else inertia[i]) * (x[j, i] - previous[j, i])
             out[j, i] = x[j, i] + min(max(move, -x[j, i] * 2 / 3), 2 * x[j, i])
-    return out
 
 
 @kernel
-def _multiply(y: Array, ratio: Array, lift: float) -> None:
-    """Overwrite ``ratio`` with ``y * ratio``, helping small entries to grow."""
-    top = np.zeros(y.shape[1], y.dtype)
+def _multiply(y: Array, ratio: Array, lift: float, top: Array) -> None:
+    """Overwrite ``ratio`` with ``y * ratio``, helping small entries to grow.
+
+    ``top`` is zero, and receives the largest entry of each column.
+    """
     for j in range(y.shape[0]):
         for i in range(y.shape[1]):
             top[i] = max(top[i], y[j, i] * ratio[j, i])
@@ -98,9 +99,9 @@ class MultiplicativeFactor(_Entrywise):
         pass
 
     def extrapolated(self, inertia: Any) -> Array:
-        return _extrapolate(
-            self.x, self.previous, np.array(inertia, self.x.dtype, ndmin=1)
-        )
+        out, weights = np.empty_like(self.x), np.array(inertia, self.x.dtype, ndmin=1)
+        _extrapolate(self.x, self.previous, weights, out)
+        return out
 
     def step(self, rule: StepRule) -> None:
         z, penalty = self.extrapolated(self.beta), self.prox
@@ -128,5 +129,5 @@ def multiplicative_step(
     pull /= np.maximum(push, np.finfo(pull.dtype).tiny)
     if power != 1:
         pull **= float(power)
-    _multiply(y, pull, lift)
+    _multiply(y, pull, lift, np.zeros(y.shape[1], y.dtype))
     return penalty.pinned(pull)

@@ -37,9 +37,8 @@ def split_gradient(x: Array, model: Array, beta: float, push: Array) -> None:
 
     For beta = 2 only ``pull`` is written: it is x, completed by the model.
     """
-    constants = np.zeros(3, model.dtype)  # Keeps the arithmetic in the model's dtype.
-    constants[1], constants[2] = 1, 1e-60 if model.itemsize == 8 else 1e-24
-    zero, one, tiny = constants[0], constants[1], constants[2]
+    real = model.dtype.type  # Keeps the arithmetic in the model's dtype.
+    zero, one, tiny = real(0), real(1), real(1e-60 if model.itemsize == 8 else 1e-24)
     if beta == 2:
         for i in range(x.size):
             model[i] = x[i] if x[i] == x[i] else model[i]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compute.jit import kernel
+from .._compute.dense import inner
 from .._factor.data import Data
 from .._typing import Array
 from ._low_rank import LowRank
@@ -53,18 +53,10 @@ def fill_zeros(
         np.copyto(factor, fill if init == "nndsvda" else 0, where=zeros)
 
 
-@kernel
 def squares_by_sign(rows: Array) -> Array:
     """Return the sums of squares of the positive and the negative part of each row."""
-    out = np.empty((len(rows), 2))
-    for j in range(len(rows)):
-        positive = negative = 0.0
-        for i in range(rows.shape[1]):
-            square = np.float64(rows[j, i]) * rows[j, i]
-            positive += square if rows[j, i] > 0 else 0.0
-            negative += square if rows[j, i] < 0 else 0.0
-        out[j, 0], out[j, 1] = positive, negative
-    return out
+    parts = ((np.maximum(row, 0), np.minimum(row, 0)) for row in rows)
+    return np.array([(inner(up, up), inner(down, down)) for up, down in parts])
 
 
 def keep_larger_sign(vectors: Array, own: Array, other: Array, values: Array) -> None:

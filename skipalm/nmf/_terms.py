@@ -4,21 +4,37 @@ Each is taken for one factor x, with a column to a sample or a feature, while th
 other factor A stays fixed.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._compute.dense import copy_transposed, gram, product, scratch
-from .._compute.jit import kernel
+from .._compute.dense import gram, product
+from .._compute.jit import helper, kernel
 from .._compute.threads import parallel_for
-from .._compute.vectors import LINE, WIDE, aligned_zeros, load, splat, store, total
+from .._compute.tiles import copy_transposed
+from .._compute.vectors import (
+    LINE,
+    WIDE,
+    aligned_zeros,
+    load,
+    scratch,
+    splat,
+    store,
+    total,
+)
 from .._factor.data import Data
 from .._typing import Array
 from ._divergence import divergence, split_gradient
 
 _DEPTH = 64
 LOSS, PULL, PULL_AND_PUSH = range(3)  # What the kernels compute.
+
+
+@helper
+def _clear(tile: Array) -> None:
+    for r in range(len(tile)):
+        store(tile, (r, 0), splat(0, tile, WIDE))
 
 
 @kernel
@@ -51,21 +67,22 @@ def _dense_terms(
     beta: float,
     what: int,
     out: tuple[Array, Array],
+    space: tuple[Array, Array],
     firsts: Array,
 ) -> None:
     """Handle the tiles of columns that start at ``firsts``."""
     (k, depth), (sums, losses) = A.shape, out
-    own, pulls, pushes = scratch(k, x), scratch(k + 3, x), scratch(k + 3, x)
-    seen, model, push = scratch(_DEPTH, x), scratch(_DEPTH, x), scratch(_DEPTH, x)
+    tiles, values = space
+    seen, model = tiles[:_DEPTH], tiles[_DEPTH : 2 * _DEPTH]
+    push, rest = tiles[2 * _DEPTH : 3 * _DEPTH], tiles[3 * _DEPTH :]
+    own, pulls, pushes = rest[:k], rest[k : 2 * k + 3], rest[2 * k + 3 :]
     width = own.shape[1]
-    values = np.empty((_DEPTH, width))
     for first in firsts:
         n = min(width, x.shape[1] - first)
         for j in range(k):
             for i in range(n):
                 own[j, i] = x[j, np.uintp(first + i)]
-        pulls.fill(0)
-        pushes.fill(0)
+        _clear(rest[k:])
         for top in range(0, depth, _DEPTH):
             rows = min(_DEPTH, depth - top)
             if transposed:
@@ -75,16 +92,16 @@ def _dense_terms(
                     for i in range(n):
                         seen[r, i] = scale * X[np.uintp(top + r), np.uintp(first + i)]
             part = A[:, top : top + rows]
-            model.fill(0)
+            _clear(model)
             _accumulate(part.T, own, model)
-            flat = seen.ravel()[: rows * width]
+            flat = seen.reshape(-1)[: rows * width]
             if what == LOSS:
-                divergence(flat, model.ravel(), beta, values.ravel())
+                divergence(flat, model.reshape(-1), beta, values.reshape(-1))
                 for r in range(rows):
                     for i in range(n):
                         losses[np.uintp(first + i)] += values[r, i]
                 continue
-            split_gradient(flat, model.ravel(), beta, push.ravel())
+            split_gradient(flat, model.reshape(-1), beta, push.reshape(-1))
             _accumulate(part, model, pulls)
             if what == PULL_AND_PUSH:
                 _accumulate(part, push, pushes)
@@ -103,17 +120,15 @@ def _sparse_terms(
     beta: float,
     what: int,
     out: tuple[Array, Array],
+    space: tuple[Array, Array, Array],
     columns: Array,
 ) -> None:
     """Add what the stored entries change, against zeros in their places."""
     (indptr, indices, data), (sums, losses) = csr, out
-    k, lanes, longest = x.shape[0], LINE // x.itemsize, 1
-    for c in columns:
-        longest = max(longest, indptr[c + 1] - indptr[c])
-    own, result = np.zeros(table.shape[1], x.dtype), np.zeros(table.shape[1], x.dtype)
-    seen, values = np.empty(longest, x.dtype), np.empty(longest)
-    weights = np.empty((2, longest), x.dtype)
-    model = weights[0]
+    k, lanes = x.shape[0], LINE // x.itemsize
+    by_component, by_entry, values = space
+    own, result = by_component[0], by_component[1]
+    seen, model, weights = by_entry[0], by_entry[1], by_entry[1:]
     for c in columns:
         where, stored = indices[indptr[c] : indptr[c + 1]], data[indptr[c] :]
         for j in range(k):
@@ -171,12 +186,25 @@ class Terms:
             lanes = LINE // x.itemsize
             table = aligned_zeros((A.shape[1], -(-k // lanes) * lanes), x.dtype)
             copy_transposed(A, 0, k, 0, A.shape[1], table, 1.0)
-            how = (X.indptr, X.indices, X.data), scale, table, x, self.beta, what, out
-            ends = np.cumsum(np.diff(X.indptr)[columns] + 8)
+            lengths = np.diff(X.indptr)[columns]
+            ends, longest = np.cumsum(lengths + 8), lengths.max(initial=1)
 
-            def by_entries(*entries: int) -> None:
+            def by_entries(start: int, stop: int) -> None:
+                first, last = np.searchsorted(ends, (start, stop), "right")
                 _sparse_terms(
-                    *how, columns[slice(*np.searchsorted(ends, entries, "right"))]
+                    csr=(X.indptr, X.indices, X.data),
+                    scale=scale,
+                    table=table,
+                    x=x,
+                    beta=self.beta,
+                    what=what,
+                    out=out,
+                    space=(
+                        np.zeros((2, table.shape[1]), x.dtype),
+                        np.empty((3, longest), x.dtype),
+                        np.empty(longest),
+                    ),
+                    columns=columns[first:last],
                 )
 
             size = int(ends[-1]) if len(ends) else 0
@@ -185,19 +213,20 @@ class Terms:
         firsts = np.unique(columns // width) * width
 
         def by_tiles(start: int, stop: int) -> None:
+            space = scratch(3 * (_DEPTH + k + 2), x.dtype), np.empty((_DEPTH, width))
+            terms = partial(
+                _dense_terms, scale=scale, A=A, beta=self.beta, what=what, space=space
+            )
             if not data.is_sparse:
                 X = data.X if axis else data.X.T
                 flip = not X.flags.c_contiguous
-                how = X.T if flip else X, flip, scale, A, x, self.beta, what, out
-                _dense_terms(*how, firsts[start:stop])
+                terms(X.T if flip else X, flip, x=x, out=out, firsts=firsts[start:stop])
                 return
             for first in firsts[start:stop]:  # Zeros matter too, so fill a tile in.
                 part = slice(first, first + width)
                 block = (self._by_feature if axis else self._by_sample)[part].toarray()
                 own, result = x[:, part].copy(), (sums[..., part].copy(), out[1][part])
-                _dense_terms(
-                    block, True, scale, A, own, self.beta, what, result, firsts[:1] * 0
-                )
+                terms(block, True, x=own, out=result, firsts=np.zeros(1, np.intp))
                 sums[..., part] = result[0]
 
         parallel_for(

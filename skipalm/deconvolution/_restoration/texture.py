@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..._compute.elementary import log
-from ..._compute.jit import kernel
+from ..._compute.jit import helper, kernel
 from ..._compute.threads import parallel_for
-from ..._compute.vectors import LINE, load, minimum, splat, store
+from ..._compute.vectors import LINE, aligned_zeros, load, minimum, splat, store
 from ..._typing import Array
 
 SIDE, WEIGHT, GAIN = 4, 3 / 16, 10.0
@@ -21,7 +21,7 @@ _LANES = LINE // 4
 _NEAR, _FAR = np.cos(np.pi / 8) / np.sqrt(2), np.sin(np.pi / 8) / np.sqrt(2)
 
 
-@kernel
+@helper
 def _analyse(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     """Return the orthonormal cosine transform of four vectors."""
     outer, inner = (a + d) * 0.5, (b + c) * 0.5
@@ -29,7 +29,7 @@ def _analyse(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     return outer + inner, first, outer - inner, third
 
 
-@kernel
+@helper
 def _synthesise(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     """Undo ``_analyse``."""
     outer, inner = (a + c) * 0.5, (a - c) * 0.5
@@ -37,7 +37,7 @@ def _synthesise(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     return outer + wide, inner + narrow, inner - narrow, outer - wide
 
 
-@kernel
+@helper
 def _four(rows: Array, c: int, top: int, down: int, j: int, right: int) -> Any:
     """Load four vectors of channel ``c``, each a step on; rows wrap round."""
     return (
@@ -48,7 +48,7 @@ def _four(rows: Array, c: int, top: int, down: int, j: int, right: int) -> Any:
     )
 
 
-@kernel
+@helper
 def _shrink_band(band: Array, p: int, scale: float, slopes: Array, work: Array) -> None:
     """Replace the ``p``-th vertical coefficients of a row of patches by their gradient.
 
@@ -82,12 +82,11 @@ def _shrink_band(band: Array, p: int, scale: float, slopes: Array, work: Array) 
 
 @kernel
 def _sweep_patches(
-    u: Array, theta: float, out: Array, sums: Array, start: int, stop: int
+    u: Array, theta: float, out: Array, sums: Array, space: Array, start: int, stop: int
 ) -> None:
     """Fill rows ``start:stop``, counted through all images, of ``out`` and ``sums``."""
     _, n_channels, height, width = u.shape
-    size = (width // _LANES + 3) * _LANES  # With a vector of zeros on each side.
-    space = np.zeros((4 * n_channels + 2, SIDE, size), np.float32)
+    size = space.shape[2]
     rows, totals = space[:n_channels], space[n_channels : 2 * n_channels]
     band, work = space[2 * n_channels : 3 * n_channels], space[3 * n_channels :]
     slopes, factors = space[-1, 0], work[n_channels]
@@ -135,11 +134,13 @@ class Texture:
 
     def gradient(self, u: Array, theta: float) -> Array:
         out, sums = np.empty_like(u), np.empty(len(u) * u.shape[2])
-        parallel_for(
-            lambda *rows: _sweep_patches(u, float(theta), out, sums, *rows),
-            len(sums),
-            work=60 * u.size,
-        )
+        size = (u.shape[3] // _LANES + 3) * _LANES  # With a vector of zeros each side.
+
+        def task(start: int, stop: int) -> None:
+            space = aligned_zeros((4 * u.shape[1] + 2, SIDE, size), np.float32)
+            _sweep_patches(u, float(theta), out, sums, space, start, stop)
+
+        parallel_for(task, len(sums), work=60 * u.size)
         self.value = float(sums.sum())
         return out
 

@@ -28,11 +28,17 @@ class OnRows(Penalty):
 
 @kernel
 def _sweep_atoms(
-    x: Array, M: Array, gain: Array, B: Array, floor: float, run: int, n_sweeps: int
+    x: Array,
+    M: Array,
+    gain: Array,
+    B: Array,
+    floor: float,
+    run: int,
+    n_sweeps: int,
+    row: Array,
 ) -> None:
     """Step each atom in turn. Unless ``run`` is 0, centre each run of that length."""
     k, n = x.shape
-    row = np.empty(n, x.dtype)
     for turn in range(n_sweeps * k):
         j = turn % k
         for i in range(n):
@@ -42,7 +48,9 @@ def _sweep_atoms(
             for i in range(n):
                 row[i] -= weight * x[m, i]
         for first in range(0, n if run else 0, max(run, 1)):
-            mean = row[first : first + run].sum() / run
+            mean = 0.0
+            for i in range(first, first + run):
+                mean += row[i] / run
             for i in range(first, first + run):
                 row[i] -= mean
         energy = 0.0
@@ -62,7 +70,9 @@ class SweptAtoms(SweptFactor):
     def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
         prox = self.prox
         run = x.shape[1] // prox.atom_shape[0] * prox.model.zero_mean
-        _sweep_atoms(x, M, gain, B, prox.floor, run, min(n_sweeps, 3))
+        _sweep_atoms(
+            x, M, gain, B, prox.floor, run, min(n_sweeps, 3), np.empty_like(x[0])
+        )
 
 
 def table_terms(

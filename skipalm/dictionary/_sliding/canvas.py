@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._compute.threads import parallel_for
-from ..._compute.vectors import LINE, WIDE, aligned_zeros
+from ..._compute.vectors import LINE, WIDE, aligned_zeros, scratch
 from ..._typing import Array
 from . import kernels
 from .kernels import EDGE, INTERIOR, OUTSIDE, Grid
@@ -90,7 +90,9 @@ class Canvas:
 
     def energies(self, values: Array) -> Array:
         """Return each sample's sum of squares."""
-        return kernels.energies_between(values, self.bounds, self.plane)
+        planes = values.reshape(-1, self.plane)[:, : self.bounds[-1]]
+        squares = np.einsum("ci,ci->i", planes, planes, dtype=np.float64)
+        return np.add.reduceat(squares, self.bounds[:-1])
 
     def sample_of(self, position: Array) -> Array:
         return np.searchsorted(self.bounds, position, side="right") - 1
@@ -190,7 +192,10 @@ class Canvas:
         flat = np.ascontiguousarray(atoms.reshape(len(atoms), -1), values.dtype)
 
         def task(start: int, stop: int) -> None:
-            kernels.correlate(values, self.taps, flat, floor, *out, tiles[start:stop])
+            sums = scratch(len(flat), values.dtype)
+            kernels.correlate(
+                values, self.taps, flat, floor, *out, sums, tiles[start:stop]
+            )
 
         parallel_for(task, len(tiles), len(tiles) * WIDE / 4 * flat.size)
 

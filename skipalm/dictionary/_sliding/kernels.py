@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compute.dense import scratch
-from ..._compute.jit import inlined, kernel
+from ..._compute.jit import helper, kernel
 from ..._compute.vectors import LINE, WIDE, load, maximum, splat, store, total
 from ..._typing import Array
 
@@ -27,7 +26,7 @@ class Grid(NamedTuple):
     home: Array
 
 
-@inlined
+@helper
 def _dot(canvas: Array, offsets: Array, p: int, atoms: Array, j: int) -> float:
     sums = splat(0, canvas, LINE)
     for b in range(0, atoms.shape[2], LINE // atoms.itemsize):
@@ -37,7 +36,7 @@ def _dot(canvas: Array, offsets: Array, p: int, atoms: Array, j: int) -> float:
     return total(sums)
 
 
-@inlined
+@helper
 def _add(
     canvas: Array, offsets: Array, p: int, atoms: Array, j: int, weight: float
 ) -> None:
@@ -150,14 +149,16 @@ def correlate(
     best: Array,
     which: Array,
     every: Array,
+    sums: Array,
     tiles: Array,
 ) -> None:
     """Correlate the flat ``atoms`` with the canvas, a tile from each of ``tiles``.
 
     Fill ``every`` unless it is empty; otherwise, find each position's best atom.
+    ``sums`` is scratch space with a row for each atom.
     """
     k = atoms.shape[0]
-    sums, zero = scratch(k, canvas), splat(0, canvas, WIDE)
+    zero = splat(0, canvas, WIDE)
     width = sums.shape[1]
     for first in tiles:
         for j in range(0, k, 4):
@@ -206,16 +207,3 @@ def find_peaks(
                 out[count] = p
                 count += 1
     return count
-
-
-@kernel
-def energies_between(canvas: Array, bounds: Array, plane: int) -> Array:
-    """Return the sum of squares between each two bounds, over all channels."""
-    out = np.zeros(bounds.size - 1)
-    for start in range(0, canvas.size, plane):
-        for i in range(out.size):
-            part, energy = canvas[start + bounds[i] : start + bounds[i + 1]], 0.0
-            for cell in range(part.size):
-                energy += np.float64(part[cell]) * part[cell]
-            out[i] += energy
-    return out
