@@ -1,20 +1,19 @@
 """Conversion of arrays, in the forms in which people hold them, to plain floats."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
+from .._typing import Array, Input, Matrix
 
 
-def is_dask(X: Any) -> bool:
+def is_dask(X: Input) -> bool:
     """Tell a Dask collection, without importing Dask."""
     return hasattr(X, "__dask_graph__") and X.__dask_graph__() is not None
 
 
-def standardise(X: Any) -> Any:
+def standardise(X: Input) -> Input:
     """Undo the forms that scikit-learn's validation refuses or misreads.
 
     Masked entries become NaN, instead of showing the values under the mask.
@@ -40,7 +39,7 @@ def standardise(X: Any) -> Any:
     return X
 
 
-def _canonical(X: Any) -> bool:
+def _canonical(X: Matrix) -> bool:
     return getattr(X, "has_canonical_format", True)
 
 
@@ -50,8 +49,9 @@ def float_dtype(*arrays: Array) -> type:
 
 
 def peak_of(array: Array) -> float:
-    """Return the largest magnitude, without a temporary array."""
-    return max(float(array.max()), -float(array.min()))
+    """Return the largest magnitude, without a temporary array. NaN is left out."""
+    ends = np.fmax.reduce(array, axis=None), np.fmin.reduce(array, axis=None)
+    return 0.0 if np.isnan(ends[0]) else max(float(ends[0]), -float(ends[1]))
 
 
 def data_range_of(arrays: Sequence[Array]) -> float:

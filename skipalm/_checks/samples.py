@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_array
+from sklearn.utils import check_array, get_tags
 from sklearn.utils.validation import validate_data
 
-from .._typing import Array
+from .._typing import Array, Input
 from .arrays import float_dtype, peak_of, standardise
+from .axes import looks_like_a_photograph, warn_of_axis_order
 from .parameters import NONE, Kind, integer
 from .warnings import warn
 
@@ -118,14 +119,17 @@ class Samples:
 
 def read_samples(
     estimator: Any,
-    X: Any,
+    X: Input,
     fitted_ndim: int | None = None,
     default_ndim: int | None = None,
     stacked: bool = False,
 ) -> Samples:
-    """Check X and split it into samples; ``fitted_ndim`` is None during a fit."""
+    """Check X and split it into samples; ``fitted_ndim`` is None during a fit.
+
+    NaN and masked entries pass, as NaN, if the estimator's tags allow them.
+    """
     size, axis = estimator.kernel_size, estimator.channel_axis
-    fitting = fitted_ndim is None
+    fitting, gaps = fitted_ndim is None, get_tags(estimator).input_tags.allow_nan
     ndim = fitted_ndim or (
         len(size) if isinstance(size, tuple | list) else default_ndim
     )
@@ -133,7 +137,7 @@ def read_samples(
         for stale in ("n_features_in_", "feature_names_in_"):
             vars(estimator).pop(stale, None)
     if _is_list_of_samples(X) and estimator.image_shape is None:
-        arrays = [_checked(standardise(x)) for x in X]
+        arrays = [_checked(standardise(x), gaps) for x in X]
         parts = [_split(a[None], ndim, _from_end(axis, a.ndim), "list") for a in arrays]
         if len({(part.ndim, part.n_channels) for part in parts}) > 1:
             raise ValueError(
@@ -141,6 +145,8 @@ def read_samples(
                 f"shapes {sorted({a.shape for a in arrays})}."
             )
         items = [part.items[0] for part in parts]
+        if fitting and {a.shape for a in arrays} == {(arrays[0].size,)}:
+            estimator.n_features_in_ = arrays[0].size  # Rows, as of a table.
         return Samples(items, parts[0].ndim, parts[0].channel_axis, "list")
 
     X = standardise(X)
@@ -157,18 +163,26 @@ def read_samples(
     if estimator.image_shape is not None or (
         n_axes <= 2 and axis is None and not one_sample
     ):
-        X = validate_data(estimator, X, reset=fitting, dtype=[np.float64, np.float32])
+        X = validate_data(
+            estimator,
+            X,
+            reset=fitting,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan" if gaps else True,
+        )
         if estimator.image_shape is not None:
             X = _unflatten(X, estimator.image_shape, axis)
         samples = _split(X, ndim, _from_end(axis, X.ndim), "table")
     elif one_sample:
-        X = _checked(X)
+        X = _checked(X, gaps)
         samples = _split(X[None], ndim, _from_end(axis, X.ndim), "single")
     else:
-        X = _checked(X)
+        X = _checked(X, gaps)
         samples = _split(X, ndim, _from_end(axis, X.ndim), "stack")
+        if fitting and not stacked:
+            warn_of_axis_order(X, axis, samples.ndim, guessed=ndim is None)
     guessed = fitting and ndim is None and size != "full"
-    if guessed and samples.ndim == 1 and _looks_like_a_photograph(samples.arrays[0]):
+    if guessed and samples.ndim == 1 and looks_like_a_photograph(samples.arrays[0]):
         warn(
             f"X of shape {X.shape} looks like one picture, but is read as "
             f"{len(samples)} signals, one to a row. For a picture, give kernel_size "
@@ -177,7 +191,7 @@ def read_samples(
     return samples
 
 
-def _is_list_of_samples(X: Any) -> bool:
+def _is_list_of_samples(X: Input) -> bool:
     """Tell a list of samples from nested lists that spell out one array."""
     if isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1:
         X = list(X)
@@ -188,11 +202,17 @@ def _is_list_of_samples(X: Any) -> bool:
     return all(hasattr(x, "__len__") for x in X) and len(set(map(len, X))) > 1
 
 
-def _checked(X: Any) -> Array:
+def _checked(X: Input, gaps: bool) -> Array:
     """Check the values. Integers and half floats stay as they are, to save memory."""
     if not sparse.issparse(X) and np.asarray(X).dtype.kind in "bO":
         X = np.asarray(X, np.float64)
-    return check_array(X, allow_nd=True, ensure_2d=False, input_name="X")
+    return check_array(
+        X,
+        allow_nd=True,
+        ensure_2d=False,
+        ensure_all_finite="allow-nan" if gaps else True,
+        input_name="X",
+    )
 
 
 def _from_end(axis: int | None, n_axes: int) -> int | None:
@@ -232,17 +252,3 @@ def _split(stack: Array, ndim: int | None, axis: int | None, form: str) -> Sampl
         )
     items = stack[:, None] if axis is None else np.moveaxis(stack, axis, 1)
     return Samples(items if found == 2 else items[:, :, None], found, axis, form)
-
-
-def _looks_like_a_photograph(rows: Array) -> bool:
-    """Whether neighbours are much more alike than distant entries, both ways."""
-    top, left = (max(n // 2 - 128, 0) for n in rows.shape[::3])
-    picture = rows[top : top + 256, 0, 0, left : left + 256]
-    if min(picture.shape) < 24:
-        return False
-    picture = picture / np.float64(peak_of(picture) or 1)
-    return all(
-        np.var(np.diff(picture, axis=axis))
-        < 0.7 * np.var(picture - np.roll(picture, picture.shape[axis] // 3, axis))
-        for axis in (0, 1)
-    )

@@ -38,9 +38,14 @@ class Plan(NamedTuple):
     sign: float  # Of the exponent.
 
 
+def has_plan(n: int) -> bool:
+    """Tell whether ``n`` has no prime factor above 5."""
+    return 30**64 % int(n) == 0
+
+
 @cache
-def plan(n: int, sign: float) -> Plan | None:
-    """Return the plan for length ``n``, or None if it has a prime factor above 5."""
+def plan(n: int, sign: float) -> Plan:
+    """Return the plan for a length that has one."""
     radices, left = [], n
     frequency, place = np.arange(n), np.zeros(n, np.int64)
     for radix in (4, 2, 3, 5):
@@ -50,8 +55,7 @@ def plan(n: int, sign: float) -> Plan | None:
             place += digit * left
             radices.append(radix)
     roots = np.exp(sign * 2j * np.pi * np.arange(n) / n).astype(np.complex64)
-    found = Plan(np.array(radices), roots.view(np.float32).reshape(n, 2), place, sign)
-    return found if left == 1 else None
+    return Plan(np.array(radices), roots.view(np.float32).reshape(n, 2), place, sign)
 
 
 @kernel

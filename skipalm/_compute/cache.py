@@ -25,6 +25,7 @@ from numba.core import caching, serialize
 _IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # These settings of Numba change the machine code, but not its own key.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX")
+_Key = tuple[object, object, object]  # The signature, the processor and the bytecode.
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -64,17 +65,17 @@ class _Store:
     def __init__(self, folder: Path, name: str, sources: bytes) -> None:
         self.folder, self.name, self.sources = folder, name, sources
 
-    def _locate(self, key: object) -> tuple[Path, bytes]:
+    def _locate(self, key: _Key) -> tuple[Path, bytes]:
         """Return the file for Numba's ``key``, and what its checksum starts from."""
         settings = [getattr(numba.config, name, None) for name in _SETTINGS]
-        signature, processor, _ = key  # type: ignore[misc]
+        signature, processor, _ = key
         variant = repr((signature, processor, sys.implementation.cache_tag, settings))
         label = hashlib.sha256(variant.encode()).hexdigest()[:16]
         versions = [library.__version__ for library in (numba, llvmlite, np)]
         salt = self.sources + repr((self.name, variant, versions)).encode()
         return self.folder / f"{self.name}.{label}.kernel", salt
 
-    def load(self, key: object) -> object:
+    def load(self, key: _Key) -> object:
         path, salt = self._locate(key)
         with suppress(OSError):
             content = path.read_bytes()
@@ -83,7 +84,7 @@ class _Store:
                 return pickle.loads(payload)
         return None
 
-    def save(self, key: object, code: object) -> None:
+    def save(self, key: _Key, code: object) -> None:
         path, salt = self._locate(key)
         payload = serialize.dumps(code)
         draft = path.with_suffix(f".{uuid.uuid4().hex}")

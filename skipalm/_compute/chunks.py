@@ -1,6 +1,8 @@
 """Chunks of samples that stay on the workers, each with some state."""
 
 import copy
+import sys
+import warnings
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -8,11 +10,13 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.graph_manipulation import clone
+from dask.sizeof import sizeof
 from scipy import sparse
 from sklearn import get_config
 
 
-def by_samples(X: Any) -> Any:
+def by_samples(X: da.Array) -> da.Array:
     """Return X with known chunks that hold whole samples."""
     if not isinstance(X, da.Array) or X.ndim < 2:
         raise ValueError(
@@ -24,6 +28,32 @@ def by_samples(X: Any) -> Any:
     if not X.size:
         raise ValueError(f"X has shape {X.shape}, but needs at least one value.")
     return X.rechunk(dict.fromkeys(range(1, X.ndim), -1))
+
+
+def _sent_once(X: da.Array) -> da.Array:
+    """Persist an array whose graph holds its data, or each pass would send them.
+
+    Data that tasks read or compute are left to Dask.
+    """
+    try:
+        client = sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return X  # Nothing is sent.
+    graph = X.__dask_graph__().values()
+    if sum(sizeof(getattr(task, "value", task)) for task in graph) < X.nbytes / 100:
+        return X
+    workers = client.scheduler_info()["workers"].values()
+    room = sum(worker["memory_limit"] or np.inf for worker in workers)
+    if X.nbytes <= room / 2:
+        # Under new keys: the scheduler may be releasing those of an earlier fit.
+        return clone(X).persist()
+    warnings.warn(
+        f"X holds {X.nbytes / 1e9:.3g} GB in its graph, which is too much to persist "
+        "on the workers, and so is sent again in each iteration. Let the workers "
+        "read it from files, such as with dask.array.from_zarr.",
+        stacklevel=2,
+    )
+    return X
 
 
 def _add(a: Any, b: Any) -> Any:
@@ -48,8 +78,11 @@ class Shards:
     that led to it. The functions must therefore leave their arguments unchanged.
     """
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: da.Array, reused: bool = True) -> None:
         X = by_samples(X)
+        if reused:
+            X = _sent_once(X)
+        self.X = X  # Persisted chunks last only as long as their array.
         chunks = zip(X.to_delayed().ravel(), X.chunks[0], strict=True)
         self.chunks = [chunk for chunk, n_rows in chunks if n_rows]
         self.states: list[Any] = [None] * len(self.chunks)
@@ -131,5 +164,5 @@ def _score_chunk(chunk: Any, _: None, model: Any) -> float:
 
 def mean_score(estimator: Any, X: Any) -> float:
     """Return the mean score of all samples; NMF's penalty on H is per sample too."""
-    shards = Shards(X)
+    shards = Shards(X, reused=False)
     return shards.ask(_score_chunk, estimator) / shards.shape[0]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .._typing import Array
-from .butterflies import STRIP, STRIP_BYTES, complex_pass, plan, real_pass
+from .butterflies import STRIP, STRIP_BYTES, complex_pass, has_plan, plan, real_pass
 from .threads import n_threads, parallel_for
 from .vectors import SQUARE, scratch
 
@@ -53,7 +53,7 @@ class Fourier:
         self._compiled = (
             dtype == np.float32
             and min(shape) >= _LEAST_SIDE
-            and all(plan(n, -1.0) for n in shape)
+            and all(map(has_plan, shape))
         )
         self.down, self.right = fft.fftfreq(height)[:, None], fft.rfftfreq(width)
         if self._compiled:  # Spectra are transposed, and halved along the height.

@@ -27,6 +27,7 @@ _OPTIONS = {
     "no_rewrites": True,
     "_nrt": False,  # Kernels allocate nothing, and so need no reference counts.
 }
+_DISABLED = getattr(numba.config, "DISABLE_JIT", False)
 # It saves a sixth of the time, in the versions whose passes are known to run this way.
 _SKIPS_PASSES = (0, 68) <= numba.version_info.short < (0, 69)
 
@@ -57,13 +58,15 @@ class _Compiler(compiler.Compiler):
 
 
 class _Kernel(registry.CPUDispatcher):
-    def get_call_template(self, args: tuple[object, ...], kws: object) -> object:
+    _cache: object
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
         """Compile a callee once, and not again for each constant that it is passed."""
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
 def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
-    if numba.config.DISABLE_JIT:
+    if _DISABLED:
         return function
     dispatcher = _Kernel(
         function, targetoptions=_OPTIONS | options, pipeline_class=_Compiler
@@ -92,7 +95,7 @@ def _needs_the_compiler(*_: object) -> NoReturn:
 
 def intrinsic(define: Callable[..., object]) -> Callable[..., Any]:
     """Make a function for kernels from one that returns its signature and builder."""
-    if numba.config.DISABLE_JIT:
+    if _DISABLED:
         return _needs_the_compiler
     return cast(
         Callable[..., Any], numba.extending.intrinsic(prefer_literal=True)(define)

@@ -247,7 +247,7 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     return operation
 
 
-def _define_arithmetic(instruction: str, *operators: object) -> None:
+def _define_arithmetic(instruction: str, *operators: Callable[..., object]) -> None:
     """Lower operators directly; ``overload`` would compile a function for each use."""
 
     def typer(a, b):  # type: ignore[no-untyped-def]  # Numba copies the signature.

@@ -20,15 +20,16 @@ from .._checks.parameters import (
     one_of,
 )
 from .._compute.threads import serial_blas
+from .._public import Published
 from ..engine._driver import Run
 from ..engine._settings import KINDS, Settings
 from .progress import CallbackSupport, Progress
 
-# Raise this when fitted state changes, and migrate older state in __setstate__.
-FORMAT_VERSION = 1
+# Raise this when fitted state changes, and migrate older state in _upgrade.
+FORMAT_VERSION = 2
 
 
-class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
+class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator, metaclass=Published):
     """The base of all estimators on the engine."""
 
     _block_names: ClassVar[tuple[str, ...]] = ("components", "codes")
@@ -55,14 +56,16 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
         )
 
     @contextmanager
-    def _fitting(self, n_iter: int) -> Iterator[Progress]:
+    def _fitting(
+        self, n_iter: int, X: object = None, y: object = None
+    ) -> Iterator[Progress]:
         """Report on a fit, and put the earlier model back if the fit fails.
 
         A fit must therefore replace fitted arrays, and never write into them.
         """
         before = dict(vars(self))
         try:
-            with Progress(self, n_iter) as progress, serial_blas:
+            with Progress(self, n_iter, X, y) as progress, serial_blas:
                 yield progress
         except BaseException:
             # Scikit-learn still needs what it has noted about its callbacks.
@@ -74,14 +77,19 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
         self.n_iter_ = run.n_iter
         self.converged_ = run.converged
         self.history_ = run.history
+        run.warn_if_ignored()
         run.warn_if_unconverged()
 
-    def _record_batch(self, objective: float, seconds: float, n_samples: int) -> None:
+    def _record_batch(
+        self, run: Run, objective: float, seconds: float, n_samples: int
+    ) -> None:
         """Record one call of ``partial_fit``; a history of them all would grow."""
         self.n_samples_seen_ = n_samples
         self.n_iter_, self.converged_ = 1, False
-        row = {"objective": objective, "time": seconds, "inertia": 0.0}
+        inertia = run.history.inertia[-1]
+        row = {"objective": objective, "time": seconds, "inertia": inertia}
         self.history_ = Bunch(**{key: np.array([value]) for key, value in row.items()})
+        run.warn_if_ignored()
 
     def _refuse(self, what: str, **unsupported: object) -> None:
         """Raise if ``what`` meets a setting whose value in ``unsupported`` is true."""
@@ -148,4 +156,12 @@ class BaseIPALM(CallbackSupport, TransformerMixin, BaseEstimator):
             )
         if "history_" in state:
             state["history_"] = Bunch(**state["history_"])
+        if version < FORMAT_VERSION:
+            self._upgrade(state, version)
         super().__setstate__(state)
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        """Bring the ``state`` of an older format, fitted or not, to the current one.
+
+        Parameters that it lacks get the values that keep its behaviour.
+        """

@@ -30,20 +30,29 @@ if not TYPE_CHECKING and find_spec("sklearn.callback"):
 
 
 class Progress:
-    """An engine callback for one fit, which may span several runs."""
+    """An engine callback for one fit, which may span several runs.
 
-    def __init__(self, estimator: Any, n_iter: int) -> None:
-        self.estimator, self.n_iter = estimator, n_iter
-        self.done, self.objective = 0, float("nan")
+    A fit sets ``snapshot`` to a function that returns the attributes which make the
+    estimator fitted, as of the current iteration. Only callbacks that ask for
+    ``fitted_estimator`` cause a call. Once one has ``stopped`` the fit, no further
+    run should start.
+    """
+
+    def __init__(self, estimator: Any, n_iter: int, X: object, y: object) -> None:
+        self.estimator, self.n_iter, self.inputs = estimator, n_iter, {"X": X, "y": y}
+        self.snapshot: Callable[[], dict[str, object]] | None = None
+        self.done, self.objective, self.stopped = 0, float("nan"), False
         self.start = self.printed = perf_counter()
         self.context: Any = None
+        # A task costs more than a small iteration, so none is made without a listener.
+        self.watched = any("_callbacks" in name for name in vars(estimator))
 
     def __enter__(self) -> Self:
         if hasattr(self.estimator, "set_callbacks"):
             self.context = self.estimator._init_callback_context(
                 max_subtasks=self.n_iter
             )
-            self.context.call_on_fit_task_begin(estimator=self.estimator)
+            self.context.call_on_fit_task_begin(estimator=self.estimator, **self.inputs)
         return self
 
     def __call__(self, k: int, objective: float) -> bool:
@@ -53,18 +62,25 @@ class Progress:
             left = (now - self.start) * max(self.n_iter / self.done - 1, 0)
             self._print(f"up to {left:.1f} s left")
             self.printed = now
-        if self.context is None or self.done > self.context.max_subtasks:
-            return False
-        task = self.context.subcontext(task_name="iteration")
-        task.call_on_fit_task_begin(estimator=self.estimator)
-        return bool(task.call_on_fit_task_end(estimator=self.estimator))
+        if self.watched and not self.stopped and self.done <= self.n_iter:
+            task = self.context.subcontext(task_name="iteration")
+            task.call_on_fit_task_begin(estimator=self.estimator, **self.inputs)
+            self.stopped = bool(
+                task.call_on_fit_task_end(
+                    estimator=self.estimator,
+                    reconstruction_attributes=self.snapshot,
+                    **self.inputs,
+                )
+            )
+        return self.stopped
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        self.snapshot = None  # It holds the fit's arrays, and may hold this object.
         if error is None and self.done:
             self._print(f"done in {perf_counter() - self.start:.1f} s")
         if error is None and self.context is not None:
             self.context.call_on_fit_task_end(
-                estimator=self.estimator, reconstruction_attributes={}
+                estimator=self.estimator, reconstruction_attributes={}, **self.inputs
             )
 
     def _print(self, timing: str) -> None:

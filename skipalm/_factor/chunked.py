@@ -1,65 +1,76 @@
 """A table in chunks: its codes stay on the workers, and their statistics travel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_array
 
+from .._checks.arrays import standardise
 from .._compute.chunks import Shards
 from .._compute.dense import gram
-from .._typing import Array
-from ..engine._settings import Settings
+from .._typing import Array, Input, Matrix
+from ..engine._settings import EXACT_STEPS, Settings
 from ..engine._steps import StepRule
-from .data import INPUT_RULES, Data, unit_for
+from .classic import Codes, Factor
+from .data import INPUT_RULES, Data
 from .encode import encode
 from .penalty import Penalty
-from .tuned import SweptFactor
+from .table import Summary, Table, merged, unit_for
+from .tuned import SweptFactor, sweeps_for
 
 
-def _matrix(chunk: Any) -> Any:
+class _Iterates(NamedTuple):
+    """The codes of one chunk."""
+
+    x: Array
+    previous: Array
+
+
+def _matrix(chunk: Input) -> Matrix:
+    chunk = standardise(chunk)
     rows = chunk if chunk.ndim == 2 else chunk.reshape(len(chunk), -1)
     return check_array(rows, **INPUT_RULES)
 
 
-def _summary(chunk: Any, _: None, signed: bool) -> tuple[Any, ...]:
+def _summary(chunk: Input, _: None, signed: bool) -> list[Summary]:
     data = Data(_matrix(chunk), signed=signed, missing=True)
     if data.n_missing:
         raise ValueError(
-            "Input X contains NaN, which a Dask fit cannot serve. Use partial_fit."
+            "Input X contains NaN or masked entries, which a Dask fit cannot serve. "
+            "Use partial_fit."
         )
-    return data.mean * data.n_observed, data.squared_norm, data.n_nonzero, [data.peak]
+    return [data.summary]
 
 
-class _Chunk(Data):
-    """A chunk that has been checked once, and is not scanned again in each step."""
+def _with_data(
+    chunk: Input,
+    state: object,
+    unit: float,
+    function: Callable[..., Any],
+    *args: object,
+) -> Any:
+    X = _matrix(chunk)  # Its values have been checked once, and are not scanned again.
+    data = Data(X, unit=unit, summary=Summary(n_nonzero=X.size))
+    return function(data, state, *args)
 
-    def __init__(self, chunk: Any, unit: float) -> None:
-        self._hold(_matrix(chunk))
-        self.unit, self.n_nonzero, self.n_missing = unit, self.X.size, 0
 
-
-def _with_data(chunk: Any, state: Any, unit: float, function: Any, *args: Any) -> Any:
-    return function(_Chunk(chunk, unit), state, *args)
-
-
-class ChunkedData(Data):
+class ChunkedData(Table):
     """The statistics of the whole table, and a way to reach its chunks."""
 
     def __init__(self, shards: Shards, signed: bool) -> None:
         self.shards = shards
-        self.shape = shards.shape[0], int(np.prod(shards.shape[1:]))
-        total, squares, self.n_nonzero, peaks = shards.ask(_summary, signed)
-        self.peak, self.n_missing = max(peaks), 0
-        self.unit = unit_for(self.peak)
-        self.mean = total / self.unit / (self.shape[0] * self.shape[1])
-        self.squared_norm = squares / self.unit**2
+        summary = merged(shards.ask(_summary, signed))
+        shape = shards.shape[0], int(np.prod(shards.shape[1:]))
+        super().__init__(shape, summary, unit_for(summary.peak))
 
-    def ask(self, function: Any, *args: Any) -> Any:
+    def ask(self, function: Callable[..., Any], *args: object) -> Any:
         """Return the sum of ``function(data, state, *args)`` over the chunks."""
         return self.shards.ask(_with_data, self.unit, function, *args)
 
-    def update(self, function: Any, *args: Any) -> Any:
+    def update(self, function: Callable[..., Any], *args: object) -> Any:
+        """Do the same for a function that returns a new state and its answer."""
         return self.shards.update(_with_data, self.unit, function, *args)
 
     def encode(
@@ -70,87 +81,114 @@ class ChunkedData(Data):
         return self.loss(change), value, sums
 
 
-def _encode(data: Data, _: Any, H: Array, penalty: Penalty, settings: Settings) -> Any:
+def _encode(
+    data: Data, _: object, H: Array, penalty: Penalty, settings: Settings
+) -> tuple[float, float, Array]:
     codes, change, _ = encode(data, H, penalty, settings.max_iter, settings.tol)
     return change, penalty.value(codes), abs(codes).sum(axis=1)
 
 
-def _residuals(data: Data, state: Any, H: Array, count: int, seed: int) -> list[Array]:
-    return list(data.residuals(state[0], H, count, np.random.RandomState(seed)))
+def _residuals(
+    data: Data, state: _Iterates, H: Array, count: int, seed: int
+) -> list[Array]:
+    codes = Factor(state.x, Penalty(0), data)
+    return list(codes.residuals(H, count, np.random.RandomState(seed)))
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Order:
-    """What a worker needs for one step. It also stands in for the step rule."""
+    """What a worker needs for one step."""
 
     other: Array
     penalty: Penalty
-    inertia: tuple[float, float]
-    tau: float
+    alpha: float
+    beta: float
+    tau_per_lipschitz: float
     order: Array
     n_sweeps: int
     rescale: Array
 
-    def fixed(self) -> float:
-        return self.tau
 
-
-def _start(data: Data, _: None, H: Array, penalty: Penalty, n_iter: int) -> Any:
+def _start(
+    data: Data, _: None, H: Array, penalty: Penalty, n_iter: int
+) -> tuple[_Iterates, None]:
     codes = encode(data, H, penalty, n_iter, 1e-4)[0]
-    return (codes, codes), None
+    return _Iterates(codes, codes), None
 
 
-def _step(data: Data, state: Any, order: Any) -> Any:
+def _step(
+    data: Data, state: _Iterates, order: _Order
+) -> tuple[_Iterates, tuple[Array, Array, Array]]:
     x, previous = ((a * order.rescale).astype(order.other.dtype) for a in state)
     block = SweptFactor(x, order.penalty, data)
     block.previous, block.order, block.n_sweeps = previous, order.order, order.n_sweeps
-    block.alpha, block.beta = order.inertia
+    block.alpha, block.beta = order.alpha, order.beta
     block.face(order.other)
-    block.step(order)
-    statistics = (
-        gram(block.x),
-        data.project(block.x, 1),
-        abs(block.x).sum(axis=1, dtype=float),
-    )
-    return (block.x, block.previous), statistics
+    block.advance(order.tau_per_lipschitz)
+    sums = abs(block.x).sum(axis=1, dtype=float)
+    statistics = gram(block.x), data.project(block.x, 1), sums
+    return _Iterates(block.x, block.previous), statistics
 
 
-class RemoteCodes(SweptFactor):
-    """The block that stands for the codes of all chunks."""
+class RemoteCodes(Codes):
+    """The codes of all chunks, of which only sums come back."""
 
-    data: ChunkedData
+    capped = True
+    honours = EXACT_STEPS
 
     def __init__(
-        self, H: Array, penalty: Penalty, data: ChunkedData, shuffler: Any, n_iter: int
+        self,
+        H: Array,
+        penalty: Penalty,
+        data: ChunkedData,
+        shuffler: np.random.RandomState | None,
+        n_iter: int,
     ) -> None:
         """Start from the codes that ``n_iter`` iterations find for ``H``."""
-        super().__init__(np.empty((len(H), 0), H.dtype), penalty, data, shuffler)
-        self._pending = np.ones((len(H), 1))
+        super().__init__("codes", penalty.convex)
+        self.prox, self.data, self.shuffler, self.other = penalty, data, shuffler, H
+        self.order = np.arange(len(H))
+        self.pending = np.ones((len(H), 1))  # A scaling that the next step applies.
         data.update(_start, H, penalty, n_iter)
 
-    def prepare(self) -> None:
-        pass
+    def face(self, other: Array) -> None:
+        self.other = other
 
     def step(self, rule: StepRule) -> None:
         if self.shuffler is not None:
             self.order = self.shuffler.permutation(self.order)
-        how = (self.alpha, self.beta), rule.fixed(), self.order, self.n_sweeps
-        order = _Order(self.other.ahead(), self.prox, *how, self._pending)
-        self._gram, self._projection, self._sums = self.data.update(_step, order)
-        self._pending = np.ones_like(self._pending)
+        order = _Order(
+            other=self.other,
+            penalty=self.prox,
+            alpha=self.alpha,
+            beta=self.beta,
+            tau_per_lipschitz=rule.fixed(),
+            order=self.order,
+            n_sweeps=sweeps_for(self.data, len(self.other), axis=0),
+            rescale=self.pending,
+        )
+        self.gram, self.projection, self.sums = self.data.update(_step, order)
+        self.pending = np.ones_like(self.pending)
 
-    def statistics(self) -> tuple[Array, Array]:
-        return self._gram, self._projection
+    def show_to(self, components: Factor) -> None:
+        components.take(self.gram, self.projection)
 
-    def sizes(self) -> tuple[Array, Array]:
-        return self._sums, np.diag(self._gram)
+    def l1_and_l2(self) -> Array:
+        return np.array([self.prox.l1 * self.sums, self.prox.l2 * np.diag(self.gram)])
 
     def penalty(self) -> float:
-        return self.prox.l1 * self._sums.sum() + self.prox.l2 * np.trace(self._gram) / 2
+        l1, l2 = self.l1_and_l2().sum(axis=1)
+        return l1 + l2 / 2
 
     def rescale(self, by: Array) -> None:
-        self._pending = self._pending * by
+        self.pending = self.pending * by
 
-    def residuals(self, count: int, rng: np.random.RandomState) -> Array:
+    def rest(self, rows: Array) -> None:
+        self.pending[rows] = 0
+
+    def widen(self) -> None:
+        """Do nothing: each step takes the dtype of the components that it faces."""
+
+    def residuals(self, H: Array, count: int, rng: np.random.RandomState) -> Array:
         share, seed = self.data.shards.share(count), rng.randint(2**31)
-        return np.array(self.data.ask(_residuals, self.other.x, share, seed))
+        return np.array(self.data.ask(_residuals, H, share, seed))

@@ -1,35 +1,76 @@
 """The paper's two blocks for the Frobenius loss."""
 
-from weakref import proxy
+from abc import abstractmethod
+from typing import cast
 
 import numpy as np
 
 from .._compute.dense import gram, inner, product
 from .._typing import Array
-from ..engine._problem import BaseBlock, Problem, along
-from .data import Data
+from ..engine._problem import BaseBlock, Problem, Stepper, along
 from .penalty import Penalty
+from .table import Table
 
 
-class Factor(BaseBlock):
+class Codes(Stepper):
+    """What a problem needs of its codes, which may live on other machines."""
+
+    prox: Penalty
+
+    @abstractmethod
+    def face(self, other: Array) -> None:
+        """Cache the loss for the given value of the other factor."""
+
+    @abstractmethod
+    def show_to(self, components: "Factor") -> None:
+        """Make ``components`` face these codes."""
+
+    @abstractmethod
+    def l1_and_l2(self) -> Array:
+        """Return each row's L1 penalty, and below it twice its L2 penalty."""
+
+    @abstractmethod
+    def penalty(self) -> float:
+        """Return the penalty."""
+
+    @abstractmethod
+    def rescale(self, by: Array) -> None:
+        """Multiply the rows, of this iterate and of the last, by a column."""
+
+    @abstractmethod
+    def rest(self, rows: Array) -> None:
+        """Take the momentum from ``rows``, which are zero."""
+
+    @abstractmethod
+    def widen(self) -> None:
+        """Go on in float64."""
+
+    @abstractmethod
+    def residuals(self, H: Array, count: int, rng: np.random.RandomState) -> Array:
+        """Draw samples, less what their codes explain of them."""
+
+
+class Factor(BaseBlock, Codes):
     """W or H. With the other one fixed, the loss is ``x'Gx / 2 - B'x`` + constant."""
 
     prox: Penalty
-    other: "Factor"
-    G: Array
-    B: Array
 
-    def __init__(self, x: Array, penalty: Penalty, data: Data) -> None:
+    def __init__(self, x: Array, penalty: Penalty, data: Table) -> None:
         super().__init__("components" if penalty.axis else "codes", x, penalty)
         self.data = data
-
-    def prepare(self) -> None:
-        self.face(self.other.x)
+        self.G: Array  # Both are set by ``face`` or ``take``.
+        self.B: Array
 
     def face(self, other: Array) -> None:
-        """Cache the loss for the given value of the other factor."""
-        self.B = np.empty(0)  # Free the old one first.
-        self.G, self.B = gram(other), self.data.project(other, self.prox.axis)
+        vars(self).pop("B", None)  # Free the old one first.
+        self.take(gram(other), self.data.project(other, self.prox.axis))
+
+    def take(self, G: Array, B: Array) -> None:
+        """Face another factor of which only these products are known."""
+        self.G, self.B = G, B.astype(self.x.dtype, copy=False)
+
+    def show_to(self, components: "Factor") -> None:
+        components.face(self.x)
 
     def gradient(self, z: Array) -> Array:
         return product(self.G, z) - self.B
@@ -42,45 +83,67 @@ class Factor(BaseBlock):
         move = x - z
         return along(move, inner(self.G, gram(move)))
 
-    def statistics(self) -> tuple[Array, Array]:
-        """Return the G and the B that the other factor has when it faces this one."""
-        return gram(self.x), self.data.project(self.x, 1 - self.prox.axis)
-
-    def sizes(self) -> tuple[Array, Array]:
-        """Return the sum and the sum of squares of each row."""
-        return self.x.sum(axis=1), np.einsum("ji,ji->j", self.x, self.x)
+    def l1_and_l2(self) -> Array:
+        sums, squares = self.x.sum(axis=1), np.einsum("ji,ji->j", self.x, self.x)
+        return np.array([sums, squares], np.float64) * [[self.prox.l1], [self.prox.l2]]
 
     def penalty(self) -> float:
         return self.prox.value(self.x)
 
     def rescale(self, by: Array) -> None:
+        if self.previous is not self.x:
+            self.previous *= by
         self.x *= by
-        self.previous *= by
 
-    def residuals(self, count: int, rng: np.random.RandomState) -> Array:
-        return self.data.residuals(self.x, self.other.x, count, rng)
+    def rest(self, rows: Array) -> None:
+        self.previous[rows] = self.x[rows]
+
+    def widen(self) -> None:
+        self.x = self.prox.pinned(self.x.astype(np.float64))
+        self.previous = self.prox.pinned(self.previous.astype(np.float64))
+
+    def residuals(self, H: Array, count: int, rng: np.random.RandomState) -> Array:
+        chosen = rng.randint(self.data.shape[0], size=count)
+        return self.data.rows(chosen) - product(self.x[:, chosen].T, H)
 
     def varying_loss(self) -> float:
         return inner(self.G, gram(self.x)) / 2 - inner(self.B, self.x)
 
     def loss(self) -> float:
-        """Return half the squared error, from the cache."""
+        """Return the loss against the factor that this one last faced."""
         return self.data.loss(self.varying_loss())
 
 
-class ClassicProblem(Problem):
-    """Sparse NMF as in section 5.1 of the paper: components first, then codes."""
+class Factorisation(Problem):
+    """Codes and components, in an order that a subclass sets."""
 
-    blocks: list[Factor]
     can_collapse = True
 
-    def __init__(self, data: Data, codes: Factor, components: Factor) -> None:
+    def __init__(self, data: Table, codes: Codes, components: Factor) -> None:
         self.codes, self.components = codes, components
-        codes.other, components.other = proxy(components), proxy(codes)
-        self.blocks = [components, codes]
         self.scale, self.unit = data.squared_norm / 2, data.unit**2
         self.noise = 1e-14 * self.scale
 
+    @property
+    def last(self) -> Factor:
+        """The block that steps last, and so knows the loss. It is always local."""
+        return cast(Factor, self.blocks[-1])
+
+    def prepare(self, block: Stepper) -> None:
+        if block is self.codes:
+            self.codes.face(self.components.x)
+        else:
+            self.codes.show_to(self.components)
+
     def objective(self) -> float:
-        penalties = sum(block.penalty() for block in self.blocks)
-        return self.blocks[-1].loss() + penalties
+        return self.last.loss() + self.codes.penalty() + self.components.penalty()
+
+
+class ClassicProblem(Factorisation):
+    """Sparse NMF as in section 5.1 of the paper: components first, then codes."""
+
+    blocks: list[Factor]
+
+    def __init__(self, data: Table, codes: Factor, components: Factor) -> None:
+        super().__init__(data, codes, components)
+        self.blocks = [components, codes]

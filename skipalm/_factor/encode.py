@@ -5,7 +5,7 @@ import numpy as np
 from .._compute.dense import product
 from .._typing import Array, PerSample
 from ..engine._driver import Run, solve
-from ..engine._problem import Problem
+from ..engine._problem import Problem, Stepper
 from ..engine._settings import Settings
 from .data import Data
 from .penalty import Penalty
@@ -14,17 +14,7 @@ from .tuned import SweptFactor
 _RIDGE = 1e-3  # Keeps that start sensible if components are nearly dependent.
 
 
-class _FixedFaceCodes(SweptFactor):
-    """The codes of the samples in ``active``, facing components that never move."""
-
-    active: Array
-
-    def prepare(self) -> None:
-        if np.ndim(self.alpha):
-            self.alpha = self.beta = self.alpha[self.active]
-
-
-def _clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
+def clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
     """Return the codes that ignore their sign, clipped; it halves the iterations."""
     G = G + penalty.l2 * np.eye(len(G))
     alive = np.diag(G) > np.sqrt(np.finfo(float).tiny)
@@ -35,21 +25,28 @@ def _clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
 
 
 class _Encoding(Problem):
-    """A batch of penalised least-squares problems with one Gram matrix."""
+    """A batch of penalised least-squares problems with one Gram matrix.
+
+    The block holds only the samples in ``active``.
+    """
 
     patience = 2
 
     def __init__(self, data: Data, H: Array, penalty: Penalty) -> None:
         n = data.shape[0]
         self.codes, self.values = np.zeros((len(H), n)), np.zeros(n)
-        self.block = block = _FixedFaceCodes(self.codes.copy(), penalty, data)
+        self.block = block = SweptFactor(self.codes.copy(), penalty, data)
         self.blocks = [block]
         block.face(H)
-        block.active, block.n_sweeps = np.arange(n), 8
+        self.active, block.n_sweeps = np.arange(n), 8
         self.running = np.ones(n, bool)
         if penalty.positive and penalty.limit is None and len(H) <= H.shape[1]:
-            block.x = _clipped_solution(block.G, block.B, penalty)
+            block.x = clipped_solution(block.G, block.B, penalty)
             block.previous = block.x.copy()
+
+    def prepare(self, block: Stepper) -> None:
+        if np.ndim(block.alpha):
+            block.alpha = block.beta = block.alpha[self.active]
 
     def objective(self) -> Array:
         """Return each sample's objective less that of a zero code."""
@@ -57,9 +54,9 @@ class _Encoding(Problem):
         slope = product((block.G + penalty.l2 * np.eye(len(block.G))) / 2, block.x)
         slope -= block.B
         slope += penalty.l1 if penalty.positive else penalty.l1 * np.sign(block.x)
-        live = self.running[block.active]
+        live = self.running[self.active]
         self.values = self.values.copy()
-        self.values[block.active[live]] = np.einsum("ji,ji->i", slope, block.x)[live]
+        self.values[self.active[live]] = np.einsum("ji,ji->i", slope, block.x)[live]
         self.noise = 4e-15 * np.abs(self.values)
         return self.values
 
@@ -70,12 +67,12 @@ class _Encoding(Problem):
 
     def _retire(self, stalled: Array) -> None:
         block = self.block
-        leaving = (stalled & self.running)[block.active]
-        self.codes[:, block.active[leaving]] = block.x[:, leaving]
+        leaving = (stalled & self.running)[self.active]
+        self.codes[:, self.active[leaving]] = block.x[:, leaving]
         self.running &= ~stalled
-        keep = self.running[block.active]
+        keep = self.running[self.active]
         if 0 < keep.sum() < 0.7 * keep.size:
-            block.active = block.active[keep]
+            self.active = self.active[keep]
             block.x, block.previous, block.B = (
                 np.compress(keep, a, axis=1) for a in (block.x, block.previous, block.B)
             )

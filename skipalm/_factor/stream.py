@@ -1,14 +1,15 @@
 """Learning from one batch at a time, on running statistics."""
 
 from dataclasses import replace
-from typing import cast
-from weakref import proxy
 
 from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._problem import Problem
 from ..engine._settings import Settings
+from .classic import Factor
 from .tuned import SweptFactor
+
+_ITERATIONS = 3  # Of the components, on each batch.
 
 
 def forgetting(n_seen: int, n_new: int, forget_factor: float) -> float:
@@ -19,21 +20,22 @@ def forgetting(n_seen: int, n_new: int, forget_factor: float) -> float:
     return min(float(forget_factor), (n_seen / (n_seen + n_new)) ** 4)
 
 
-class _OnStatistics(Problem):
-    """The components alone. It also stands in for the codes, as their statistics."""
-
-    def __init__(self, block: SweptFactor, G: Array, B: Array) -> None:
+class _OneFactor(Problem):
+    def __init__(self, block: Factor) -> None:
         self.block, self.blocks = block, [block]
-        self.G, self.B = G, B.astype(block.x.dtype, copy=False)
-        block.other = cast(SweptFactor, proxy(self))
-
-    def statistics(self) -> tuple[Array, Array]:
-        return self.G, self.B
+        self.scale = block.data.squared_norm / 2
 
     def objective(self) -> float:
         return self.block.varying_loss() + self.block.penalty()
 
 
+def improve(block: Factor, settings: Settings, n_iter: int) -> Run:
+    """Step a block on the loss that it faces, with the caller's inertia and rule."""
+    return solve(_OneFactor(block), replace(settings, max_iter=n_iter, tol=0))
+
+
 def fit_statistics(block: SweptFactor, G: Array, B: Array, settings: Settings) -> Run:
     """Step ``block`` on the loss ``x'Gx / 2 - B'x``."""
-    return solve(_OnStatistics(block, G, B), replace(settings, max_iter=1, tol=0))
+    block.take(G, B)
+    block.n_sweeps = 1  # Inertia acts between iterations, so each has one sweep.
+    return improve(block, settings, _ITERATIONS)

@@ -14,17 +14,19 @@ from ..prox._top import keep_largest
 
 
 @kernel
-def extrapolate(x: Array, previous: Array, inertia: Array, floor: float) -> None:
-    """Overwrite ``previous`` with the extrapolated point, clipped at ``floor``.
+def extrapolate(
+    x: Array, previous: Array, inertia: Array, floor: float, out: Array
+) -> None:
+    """Write the extrapolated point, clipped at ``floor``.
 
-    ``inertia`` has one entry, or one for each column.
+    ``inertia`` has one entry, or one for each column. ``out`` may be ``previous``.
     """
     shared = inertia.size == 1
     for j in range(x.shape[0]):
         for i in range(x.shape[1]):
             weight = inertia[0] if shared else inertia[i]
             value = x[j, i] + weight * (x[j, i] - previous[j, i])
-            previous[j, i] = value if value > floor else floor
+            out[j, i] = value if value > floor else floor
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compute.dense import inner
 from .._typing import Array
-from ..engine._problem import BaseBlock, Problem, along
+from ..engine._problem import BaseBlock, Problem, Stepper, along
 from ..prox import Box, Simplex
 from ._edges import prior_gradient, prior_value
 from ._frame import Frame
@@ -86,6 +86,9 @@ class ClassicProblem(Problem):
         self.image, self.kernel = Image(proxy(self)), Kernel(proxy(self), kernel)
         self.blocks = [self.image, self.kernel] if blind else [self.image]
         self.scale = frame.data.size
+
+    def prepare(self, block: Stepper) -> None:
+        getattr(block, "prepare", lambda: None)()
 
     def objective(self) -> float:
         self.image.prepare()

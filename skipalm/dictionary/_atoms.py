@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._checks.samples import Samples
-from .._factor.data import unit_for
+from .._factor.table import unit_for
 from .._typing import Array
 from ..engine._settings import Settings
 from ._coders import FullCoder, SlidingCoder, draw

@@ -324,12 +324,14 @@ class ConvolutionalDictionaryLearning(SparseCoding):
             self._algorithm(blank.full)
             fade = forgetting(n_seen, len(samples), self.forget_factor)
             how = settings, past, n_seen / len(samples), fade, rng
-            atoms, past, objective = learn_batch(coder, atoms, model, *how)
+            atoms, past, objective, run = learn_batch(coder, atoms, model, *how)
             self._adopt(samples, blank, atoms)
             self._past = past
             self.alpha_ = model.alpha
             self.error_ = np.array([objective])
-            self._record_batch(objective, perf_counter() - began, n_seen + len(samples))
+            self._record_batch(
+                run, objective, perf_counter() - began, n_seen + len(samples)
+            )
         return self
 
     def _check_same_atoms(self) -> None:

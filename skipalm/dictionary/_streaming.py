@@ -8,7 +8,7 @@ import numpy as np
 from .._compute.dense import gram, product
 from .._factor.stream import fit_statistics
 from .._typing import Array
-from ..engine._driver import solve
+from ..engine._driver import Run, solve
 from ..engine._settings import Settings
 from ._coders import FullCoder
 from ._objective import Objective
@@ -26,7 +26,7 @@ def learn_batch(
     earlier: float,
     fade: float,
     rng: np.random.RandomState,
-) -> tuple[Array, tuple[Array, ...], float]:
+) -> tuple[Array, tuple[Array, ...], float, Run]:
     """Return new atoms and statistics, and the objective of the batch.
 
     Statistics are in the units of X. After a plain fit there are none; the earlier
@@ -43,15 +43,16 @@ def learn_batch(
             past = (earlier * usage,)
         if past is not None:
             block.past = fade * past[0] / square
-        objective = solve(problem, brief).history.objective[-1]
-        return block.x, ((block.past + block.usage) * square,), objective
+        run = solve(problem, brief)
+        objective = run.history.objective[-1]
+        return block.x, ((block.past + block.usage) * square,), objective, run
     codes, objective, _ = coder.encode(atoms, model, Settings(max_iter=_ITERATIONS))
     codes = np.ascontiguousarray(codes.T.toarray())
     G, B = gram(codes), coder.data.project(codes, 1) * coder.unit
     if past is None:
         past = earlier * G, product(earlier * G, atoms.reshape(k, -1))
     G, B = G + fade * past[0], B + fade * past[1]
-    fit_statistics(block, G / square, B / square, settings)
+    run = fit_statistics(block, G / square, B / square, settings)
     atoms = block.x.reshape(atoms.shape)
     replace_unused(atoms, np.diag(G) == 0, coder.pieces(), block.prox.model, rng)
-    return atoms, (G, B), objective
+    return atoms, (G, B), objective, run

@@ -26,7 +26,13 @@ def iterate(problem: Problem, settings: Settings) -> Iterator[PerSample]:
     """Take iPALM iterations without end, and yield the objective after each."""
     blocks = problem.blocks
     rules = [
-        StepRule(settings, block.name, block.convex, block.capped, block.backtracks)
+        StepRule(
+            settings,
+            block.name,
+            convex=block.convex,
+            capped=block.capped,
+            backtracks=block.backtracks,
+        )
         for block in blocks
     ]
     age, last = 1, np.inf
@@ -34,7 +40,7 @@ def iterate(problem: Problem, settings: Settings) -> Iterator[PerSample]:
         for block, rule in zip(blocks, rules, strict=True):
             block.alpha, block.beta = rule.inertia(k, age)
         for block, rule in zip(blocks, rules, strict=True):
-            block.prepare()
+            problem.prepare(block)
             block.step(rule)
         objective = problem.objective()
         yield objective
@@ -51,6 +57,8 @@ class Run:
     interrupted: bool
     change: float  # The objective's relative range over the last iterations.
     settings: Settings
+    ignored: frozenset[str] = frozenset()  # Parameters that were set to no effect.
+    bounced: bool = False  # Whether inertia left the objective far above its best.
 
     @property
     def n_iter(self) -> int:
@@ -60,10 +68,30 @@ class Run:
         """Return the run that this one and ``later`` make together."""
         after = {**later.history, "time": later.history.time + self.history.time[-1]}
         joined = {key: np.append(self.history[key], after[key]) for key in after}
-        return replace(later, history=Bunch(**joined))
+        ignored = self.ignored & later.ignored
+        return replace(later, history=Bunch(**joined), ignored=ignored)
+
+    def warn_if_ignored(self) -> None:
+        """Name the parameters that changed no step."""
+        for name in sorted(self.ignored):
+            value = getattr(self.settings, name)
+            reason = "these blocks' steps do not depend on it"
+            if value == "backtracking":
+                reason = "these blocks know their curvature, which leaves no search"
+            warn(f"{name}={value!r} has no effect here: {reason}. Leave it out.")
 
     def warn_if_unconverged(self, parameter: str = "max_iter") -> None:
-        """Say how far the run got, if it ended at the iteration limit."""
+        """Say how far the run got, if it bounced or ended at the iteration limit."""
+        if self.bounced:
+            warn(
+                f"The fit did not settle: its objective is "
+                f"{self.history.objective[-1]:.6g}, after a best of "
+                f"{self.history.objective.min():.6g}. Lower inertia (now "
+                f"{self.settings.inertia!r}) or gradient_inertia (now "
+                f"{self.settings.gradient_inertia!r}), or leave both out.",
+                ConvergenceWarning,
+            )
+            return
         if (
             self.converged
             or self.interrupted
@@ -108,7 +136,7 @@ def solve(
                 ceiling = 1e6 * max(abs(value), np.sum(problem.scale)) or np.inf
             if not (isfinite(value) and value <= ceiling):
                 raise _divergence(settings)
-            alpha = problem.blocks[0].alpha
+            alpha = problem.inertia()
             inertia = float(np.mean(alpha) if batch else alpha)
             rows.append([value * problem.unit, perf_counter() - start, inertia])
             recent.append(objective)
@@ -129,12 +157,35 @@ def solve(
                 stalled, comparable = np.False_, k
             elif converged := bool(stalled.all()) or problem.finished:
                 break
-        _check_descent([row[0] for row in rows[comparable:]], problem, settings)
+        values = [row[0] for row in rows[comparable:]]
+        _check_descent(values, problem, settings)
+        bounced = _bounced(values, problem, settings)
         problem.finish()
     columns = np.reshape(rows, (-1, 3)).T.copy()
     history = Bunch(objective=columns[0], time=columns[1], inertia=columns[2])
     change = float(np.sum(progress)) / (float(np.sum(size)) or 1.0)
-    return Run(history, converged, interrupted, change, settings)
+    return Run(
+        history,
+        converged=converged and not bounced,
+        interrupted=interrupted,
+        change=change,
+        settings=settings,
+        ignored=settings.ignored_by(problem.blocks),
+        bounced=bounced,
+    )
+
+
+def _bounced(values: list[float], problem: Problem, settings: Settings) -> bool:
+    """Tell whether the caller's inertia, which never restarts, lost much ground."""
+    chosen = not all(
+        settings.is_default(parameter, block.name)
+        for parameter in ("inertia", "gradient_inertia")
+        for block in problem.blocks
+    )
+    if not (chosen and values):
+        return False
+    trivial, best = float(np.sum(problem.scale)) * problem.unit, min(values)
+    return values[-1] - best > max(abs(best) / 4, 1e-3 * trivial)
 
 
 def _check_descent(values: list[float], problem: Problem, settings: Settings) -> None:

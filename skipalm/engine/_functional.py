@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from .._checks.parameters import CALLABLE, NONE, check_parameters
-from .._estimator.docs import shared_docs
+from .._public import Published
 from .._typing import Array
 from ..prox import Box, Prox
 from ..prox._base import as_floats
+from ._docs import ENGINE_PARAMETERS, with_sections
 from ._driver import solve
-from ._problem import BaseBlock, Problem
-from ._settings import KINDS, Settings
+from ._problem import BaseBlock, Problem, Stepper
+from ._settings import KINDS, Inertia, Settings, StepScale
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Block(metaclass=Published):
     """One block of variables for :func:`minimize`.
 
     Its functions are called with every block as a keyword argument, and must leave
@@ -50,7 +50,7 @@ class Block:
 
 
 class _FunctionBlock(BaseBlock):
-    def __init__(self, spec: Block, problem: "_FunctionProblem") -> None:
+    def __init__(self, spec: Block, smooth: Callable[..., float]) -> None:
         if not (spec.prox is None or isinstance(spec.prox, Prox)):
             raise TypeError(
                 f"The prox of block {spec.name!r} must be an instance of a subclass "
@@ -68,11 +68,12 @@ class _FunctionBlock(BaseBlock):
         if not np.isfinite(start).all():
             raise ValueError(f"The start of block {spec.name!r} must be finite.")
         super().__init__(spec.name, start, spec.prox or Box())
-        self.spec, self.problem = spec, problem
+        self.spec, self.function = spec, smooth
+        self.point: dict[str, Array] = {}  # All blocks, as this one is about to step.
         self.backtracks = spec.lipschitz is None
 
     def _with(self, x: Array) -> dict[str, Array]:
-        return {**self.problem.point(), self.name: x}
+        return {**self.point, self.name: x}
 
     def gradient(self, z: Array) -> Array:
         gradient = np.asarray(self.spec.gradient(**self._with(z)), z.dtype)
@@ -83,7 +84,7 @@ class _FunctionBlock(BaseBlock):
             )
         return gradient
 
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Array | None:
         if self.spec.lipschitz is None:
             return None
         L = np.asarray(self.spec.lipschitz(**self._with(self.x)), self.x.dtype)
@@ -94,33 +95,40 @@ class _FunctionBlock(BaseBlock):
         return L
 
     def smooth(self, x: Array) -> float:
-        return float(self.problem.smooth(**self._with(x)))
+        return float(self.function(**self._with(x)))
 
 
 class _FunctionProblem(Problem):
+    blocks: list[_FunctionBlock]
+
     def __init__(self, smooth: Callable[..., float], specs: Sequence[Block]) -> None:
         self.smooth = smooth
-        self.blocks = [_FunctionBlock(spec, self) for spec in specs]
+        self.blocks = [_FunctionBlock(spec, smooth) for spec in specs]
         self.scale = abs(float(smooth(**self.point())))
 
     def point(self) -> dict[str, Array]:
         return {block.name: block.x for block in self.blocks}
+
+    def prepare(self, block: Stepper) -> None:
+        point = self.point()
+        for each in self.blocks:
+            each.point = point
 
     def objective(self) -> float:
         penalties = sum(block.prox.value(block.x) for block in self.blocks)
         return float(self.smooth(**self.point())) + penalties
 
 
-@shared_docs
+@with_sections(engine_parameters=ENGINE_PARAMETERS)
 def minimize(
     smooth: Callable[..., float],
     blocks: Sequence[Block],
     *,
-    inertia: Any = "adaptive",
-    gradient_inertia: Any = "same",
+    inertia: Inertia = "adaptive",
+    gradient_inertia: Inertia = "same",
     step_rule: str = "auto",
     lipschitz: str = "auto",
-    step_scale: Any = 1.0,
+    step_scale: StepScale = 1.0,
     max_iter: int = 1000,
     tol: float = 1e-6,
     callback: Callable[[Bunch], object] | None = None,
@@ -164,7 +172,13 @@ def minimize(
     array([2., 0.])
     """
     settings = Settings(
-        inertia, gradient_inertia, step_rule, lipschitz, step_scale, max_iter, tol
+        inertia=inertia,
+        gradient_inertia=gradient_inertia,
+        step_rule=step_rule,
+        lipschitz=lipschitz,
+        step_scale=step_scale,
+        max_iter=max_iter,
+        tol=tol,
     )
     check_parameters(
         "minimize",

@@ -1,33 +1,49 @@
 """What a model supplies: blocks, and the objective that they share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._compute.dense import inner
 from .._typing import Array, PerSample
 from ..prox import Prox
-from ._steps import StepRule
+from ._settings import EVERY_SETTING
+from ._steps import Lipschitz, StepRule
 
 
-class BaseBlock:
-    """One block of variables, with the paper's step.
+class Stepper(ABC):
+    """All that the loop needs of a block. Its variables may live anywhere.
 
-    A subclass gives ``gradient``, and ``lipschitz`` or what backtracking needs. For
-    speed it may cache in ``prepare`` what the other blocks fix, or replace ``step``
-    with a compiled kernel.
+    ``honours`` holds the members of ``EVERY_SETTING`` that change its steps. A caller
+    who sets another is warned.
     """
 
+    honours = EVERY_SETTING
     capped = False  # See StepRule.
     backtracks = False  # What lipschitz="auto" means for this block.
 
-    def __init__(self, name: str, x: Array, prox: Prox) -> None:
-        self.name, self.prox = name, prox
-        self.convex = prox.convex
-        self.x = self.previous = x
-        self.alpha: PerSample = 0.0
+    def __init__(self, name: str, convex: bool) -> None:
+        self.name, self.convex = name, convex
+        self.alpha: PerSample = 0.0  # The loop sets both before each iteration.
         self.beta: PerSample = 0.0
+
+    @abstractmethod
+    def step(self, rule: StepRule) -> None:
+        """Move this block, with the others held still."""
+
+
+class BaseBlock(Stepper):
+    """One array of variables, with the paper's step.
+
+    A subclass gives ``gradient``, and ``lipschitz`` or what backtracking needs. For
+    speed it may replace ``step`` with a compiled kernel.
+    """
+
+    def __init__(self, name: str, x: Array, prox: Prox) -> None:
+        super().__init__(name, prox.convex)
+        self.prox = prox
+        self.x = self.previous = x
 
     def step(self, rule: StepRule) -> None:
         """Take step 2.1 of the paper's boxed algorithm."""
@@ -50,14 +66,11 @@ class BaseBlock:
         point += self.x
         return point
 
-    def prepare(self) -> None:
-        """Cache what stays the same while only this block moves."""
-
     def gradient(self, z: Array) -> Array:
         """Return the smooth term's gradient, with this block at ``z``."""
         raise NotImplementedError
 
-    def lipschitz(self) -> Any:
+    def lipschitz(self) -> Lipschitz | None:
         """Return that gradient's Lipschitz constant, a bound on it, or None."""
         return None
 
@@ -90,17 +103,25 @@ class Problem:
     If ``objective`` returns an array, the problem is a batch of independent samples.
     Each then has its own inertia and its own stopping.
 
-    Blocks refer to it, and to each other, through ``weakref.proxy``. A cycle would
-    keep their arrays until Python's collector, which ignores sizes, happens to run.
+    It holds the blocks, and hands each what it needs of the others in ``prepare``. They
+    hold neither it nor each other: a cycle would keep their arrays until Python's
+    collector, which ignores sizes, happens to run.
     """
 
-    blocks: Sequence[BaseBlock]
+    blocks: Sequence[Stepper]
     scale: PerSample = 0.0  # The objective of a model that explains nothing.
     noise: PerSample = 0.0  # The error with which the objective is computed.
     unit = 1.0  # Converts the objective to the caller's units.
     can_collapse = False  # Whether overlong steps can end on that model.
     finished = False  # Set by a problem that has come to the end of a fixed plan.
     patience = 10  # Iterations over which progress is judged.
+
+    def prepare(self, block: Stepper) -> None:
+        """Give ``block``, which steps next, what the other blocks fix."""
+
+    def inertia(self) -> PerSample:
+        """Return the alpha that the last iteration used, for the history."""
+        return self.blocks[0].alpha
 
     def objective(self) -> PerSample:
         """Return the objective at the current point."""

@@ -1,8 +1,8 @@
 """The parameters that every fit shares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from .._checks.parameters import (
     CALLABLE,
@@ -27,16 +27,30 @@ KINDS = {
 }
 _BY_BLOCK = ("inertia", "gradient_inertia", "step_scale")
 
+# What a block may honour. The last two are values of ``lipschitz``.
+EVERY_SETTING = frozenset({*_BY_BLOCK, "step_rule", "exact", "backtracking"})
+# For a block whose curvature is the same along every step, which leaves no search.
+EXACT_STEPS = EVERY_SETTING - {"backtracking"}
+
+Sequenced: TypeAlias = str | float | Callable[[int], float]
+Inertia: TypeAlias = Sequenced | Mapping[str, Sequenced]
+StepScale: TypeAlias = float | Mapping[str, float]
+
+
+class _Declared(Protocol):
+    name: str
+    honours: frozenset[str]
+
 
 @dataclass(frozen=True)
 class Settings:
     """The values of the parameters in ``KINDS``."""
 
-    inertia: Any = "adaptive"
-    gradient_inertia: Any = "same"
+    inertia: Inertia = "adaptive"
+    gradient_inertia: Inertia = "same"
     step_rule: str = "auto"
     lipschitz: str = "auto"
-    step_scale: Any = 1.0
+    step_scale: StepScale = 1.0
     max_iter: int = 200
     tol: float = 1e-4
 
@@ -46,6 +60,25 @@ class Settings:
         if isinstance(value, Mapping):
             return value.get(name, getattr(Settings, parameter))
         return value
+
+    def is_default(self, parameter: str, name: str) -> bool:
+        """Tell whether the caller left ``parameter`` alone for the named block."""
+        return bool(self.for_block(parameter, name) == getattr(Settings, parameter))
+
+    def ignored_by(self, blocks: Sequence[_Declared]) -> frozenset[str]:
+        """Return the parameters that are set, but for no block that honours them."""
+        ignored = set()
+        for parameter in (*_BY_BLOCK, "step_rule", "lipschitz"):
+            setting = self.lipschitz if parameter == "lipschitz" else parameter
+            heeded = [
+                setting in block.honours
+                for block in blocks
+                if not self.is_default(parameter, block.name)
+            ]
+            by_name = isinstance(getattr(self, parameter), Mapping)
+            if heeded and not (all if by_name else any)(heeded):
+                ignored.add(parameter)
+        return frozenset(ignored)
 
     def check_block_names(self, names: Sequence[str]) -> None:
         """Raise if a dict has a key that is not one of ``names``."""

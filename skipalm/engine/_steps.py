@@ -1,15 +1,16 @@
 """Step rules: from a block's inertia and Lipschitz constant to its tau."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from .._typing import PerSample
+from .._typing import Array, PerSample
 from ._inertia import Schedule
 from ._settings import Settings
 
 T = TypeVar("T")
+Lipschitz: TypeAlias = float | Array  # An array is a diagonal metric.
 
 _MOST_TRIALS = 200  # Enough to cross 60 orders of magnitude by doubling alone.
 
@@ -30,6 +31,7 @@ class StepRule:
         self,
         settings: Settings,
         name: str,
+        *,
         convex: bool,
         capped: bool,
         backtracks: bool,
@@ -65,8 +67,8 @@ class StepRule:
 
     def search(
         self,
-        lipschitz: Callable[[], Any],
-        attempt: Callable[[Any], T],
+        lipschitz: Callable[[], Lipschitz | None],
+        attempt: Callable[[PerSample], T],
         curvature: Callable[[T], float],
     ) -> T:
         """Return ``attempt(tau)`` for a tau that the rule allows.
@@ -93,12 +95,15 @@ class StepRule:
             "gradient and the smooth function are finite, or lower step_scale."
         )
 
-    def fixed(self, lipschitz: float = 1.0) -> Any:
-        """Return tau for a block whose curvature is ``lipschitz`` along any step."""
-        return self.search(lambda: lipschitz, lambda tau: tau, lambda _: lipschitz)
+    def fixed(self, lipschitz: float = 1.0) -> PerSample:
+        """Return tau for a block that declares ``EXACT_STEPS``."""
+        return self.tau_per_lipschitz * (lipschitz or 1.0)
 
     def _first_estimate(
-        self, known: Any, attempt: Callable[[Any], T], curvature: Callable[[T], float]
+        self,
+        known: Lipschitz | None,
+        attempt: Callable[[PerSample], T],
+        curvature: Callable[[T], float],
     ) -> float:
         if known is not None:
             return float(np.max(_positive(known)))
@@ -109,8 +114,10 @@ class StepRule:
         return 1.0
 
 
-def _positive(lipschitz: Any) -> Any:
+def _positive(lipschitz: Lipschitz | None) -> Lipschitz:
     """Replace zeros: the gradient is then constant, and any step is safe."""
+    if lipschitz is None:
+        raise ValueError("This block has no exact L. Set lipschitz='auto'.")
     if np.ndim(lipschitz):
         return np.where(lipschitz == 0, 1, lipschitz)
     return float(lipschitz) or 1.0

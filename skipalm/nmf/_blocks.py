@@ -1,56 +1,18 @@
-"""Blocks for missing values, and for losses other than the Frobenius norm."""
-
-from typing import Any
+"""Multiplicative steps, for losses other than the Frobenius norm."""
 
 import numpy as np
 
-from .._compute.dense import gram
 from .._compute.jit import kernel
-from .._factor.classic import Factor
+from .._factor.entrywise import Entrywise
 from .._factor.penalty import Penalty
-from .._factor.tuned import SweptFactor
-from .._typing import Array
+from .._typing import Array, PerSample
+from ..engine._settings import EXACT_STEPS
 from ..engine._steps import StepRule
-from ._terms import Terms
 
 # A multiplicative step cannot leave zero, and is slow to leave its neighbourhood. So
 # positive entries stay above a floor until the end, and those that should grow step as
 # if they were no smaller than the lift. Both are shares of the largest in their column.
 _FLOOR, _LIFT = 1e-9, 0.1
-
-
-class _Entrywise(Factor):
-    """A factor whose loss is summed entry by entry."""
-
-    live: Array | None = None  # In a batch, the samples still running.
-
-    def __init__(self, x: Array, penalty: Penalty, terms: Terms, *more: Any) -> None:
-        super().__init__(x, penalty, terms.data, *more)
-        self.terms = terms
-
-    def loss(self) -> float:
-        H, codes = (self.x, self.other.x) if self.prox.axis else (self.other.x, self.x)
-        return float(self.terms.losses(H, codes).sum())
-
-
-class MaskedFactor(_Entrywise):
-    """The paper's block, with missing entries. The Gram matrix bounds its Hessian."""
-
-    def face(self, other: Array) -> None:
-        self.G = gram(other)
-
-    def gradient(self, z: Array) -> Array:
-        self.B = self.terms.completed(self.other.x, z, self.prox.axis)
-        return super().gradient(z)
-
-
-class ImputingFactor(_Entrywise, SweptFactor):
-    """Sweeps on the data as the model completes them, which majorises the loss."""
-
-    def prepare(self) -> None:
-        other = self.other.x if self.prox.axis else self.other.ahead()
-        self.G = gram(other)
-        self.B = self.terms.completed(other, self.ahead(), self.prox.axis, self.live)
 
 
 @kernel
@@ -89,16 +51,14 @@ def exponent(beta: float) -> float:
     return 1 / (2 - beta) if beta < 1 else 1 / (beta - 1) if beta > 2 else 1.0
 
 
-class MultiplicativeFactor(_Entrywise):
+class MultiplicativeFactor(Entrywise):
     """Steps in the diagonal metric of the loss's majoriser: multiplicative updates."""
 
     capped = True
+    honours = EXACT_STEPS
     n_steps = 0
 
-    def prepare(self) -> None:
-        pass
-
-    def extrapolated(self, inertia: Any) -> Array:
+    def extrapolated(self, inertia: PerSample) -> Array:
         out, weights = np.empty_like(self.x), np.array(inertia, self.x.dtype, ndmin=1)
         _extrapolate(self.x, self.previous, weights, out)
         return out
@@ -106,7 +66,7 @@ class MultiplicativeFactor(_Entrywise):
     def step(self, rule: StepRule) -> None:
         z, penalty = self.extrapolated(self.beta), self.prox
         y = z if self.alpha is self.beta else self.extrapolated(self.alpha)
-        pull, push = self.terms.split_gradient(self.other.x, z, penalty.axis, self.live)
+        pull, push = self.terms.split_gradient(self.other, z, penalty.axis, self.live)
         power = exponent(self.terms.beta) / rule.fixed()
         lift = _LIFT / (1 + self.n_steps / 4)  # It fades, so that steps settle.
         x = multiplicative_step(y, z, pull, push, penalty, power, lift)

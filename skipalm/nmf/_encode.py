@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._factor.classic import Factor
+from .._factor.entrywise import ImputingFactor
 from .._factor.penalty import Penalty
+from .._factor.terms import Terms
 from .._typing import Array, PerSample
 from ..engine._driver import Run, solve
-from ..engine._problem import Problem
+from ..engine._problem import Problem, Stepper
 from ..engine._settings import Settings
-from ._blocks import ImputingFactor, MultiplicativeFactor, snapped
-from ._terms import Terms
+from ._blocks import MultiplicativeFactor, snapped
 
 
 class _Encoding(Problem):
@@ -37,8 +37,10 @@ class _Encoding(Problem):
         make = ImputingFactor if squared else MultiplicativeFactor
         self.block = make(self.codes.copy(), penalty, terms)
         self.blocks, self.noise = [self.block], 1e-15 * self.scale
-        self.block.other = _Still(self.H, penalty, terms.data)  # type: ignore[assignment]
         self.live = self.block.live = np.ones(n, bool)
+
+    def prepare(self, block: Stepper) -> None:
+        self.block.face(self.H)
 
     def objective(self) -> Array:
         x, penalty = self.block.x, self.block.prox
@@ -58,11 +60,6 @@ class _Encoding(Problem):
 
     def finish(self) -> None:
         self._retire(self.live.copy())
-
-
-class _Still(Factor):
-    def ahead(self) -> Array:
-        return self.x
 
 
 def encode_entrywise(

@@ -289,14 +289,16 @@ default="frobenius"
             else:
                 H = H / np.float64(data.unit**0.5)
             how = objective, settings, fixed, past, n_seen, self.forget_factor
-            new, past, codes, loss = learn_batch(data, H, *how)
+            new, past, codes, loss, run = learn_batch(data, H, *how)
             self._adopt(
                 new, data.unit, fixed, self.components_.dtype if warm else X.dtype
             )
             self._past, self._past_beta = past, objective.beta
             self._report(codes.sum(axis=1), loss, quiet=True)
             value = objective.value(data, codes, H, loss)
-            self._record_batch(value, perf_counter() - began, n_seen + data.shape[0])
+            self._record_batch(
+                run, value, perf_counter() - began, n_seen + data.shape[0]
+            )
         return self
 
     def transform(self, X: Any) -> Array:

@@ -8,17 +8,18 @@ import numpy as np
 from .._checks.memory import require_memory
 from .._factor.classic import ClassicProblem, Factor
 from .._factor.data import Data
+from .._factor.entrywise import ImputingFactor, MaskedFactor
 from .._factor.penalty import Penalty
+from .._factor.terms import Terms
 from .._factor.tuned import SweptFactor
 from .._typing import Array
 from ..engine._driver import Callback, Run, solve
 from ..engine._settings import Settings
-from ._blocks import ImputingFactor, MaskedFactor, MultiplicativeFactor
+from ._blocks import MultiplicativeFactor
 from ._low_rank import LowRank
 from ._objective import Objective
 from ._problem import NMFProblem
 from ._start import random_start, resolve, svd_start, with_known_rows
-from ._terms import Terms
 
 # Iterations on the approximation cost about a tenth of those on X.
 _ROUGH_PER_ITERATION, _MOST_ROUGH, _ROUGH_TOL = 10, 100, 3e-3
@@ -139,7 +140,9 @@ class Fitting:
         if self.data.n_missing and self.classic:
             return MaskedFactor(x, penalty, self.terms)
         if self.data.n_missing:
-            return ImputingFactor(x, penalty, self.terms, self.shuffler)
+            block = ImputingFactor(x, penalty, self.terms)
+            block.shuffler = self.shuffler
+            return block
         if self.classic:
             return Factor(x, penalty, self.data)
         return SweptFactor(x, penalty, self.data, self.shuffler)
@@ -156,9 +159,7 @@ class Fitting:
     def _run(self, W: Array, H: Array, max_iter: int) -> Result:
         problem = self._problem(W, H, max_iter)
         run = solve(problem, replace(self.settings, max_iter=max_iter), self.progress)
-        return Result(
-            problem.codes.x, problem.components.x, problem.blocks[-1].loss(), run
-        )
+        return Result(problem.codes.x, problem.components.x, problem.last.loss(), run)
 
     def run(self, W: Array, H: Array) -> Result:
         """Fit from one start, and revive dead components while that pays."""

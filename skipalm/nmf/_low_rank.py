@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compute.dense import gram, product
 from .._factor.data import Data
+from .._factor.table import Table
 from .._typing import Array
 
 _POWER_ITERATIONS = 4  # With fewer, fits of text end in other and worse minima.
@@ -59,11 +60,11 @@ def _orthonormal(rows: Array) -> Array:
     return product(whitening.T.astype(rows.dtype), rows)
 
 
-class LowRank(Data):
+class LowRank(Table):
     """An approximation of ``data`` whose rank is a little above ``k``."""
 
     def __init__(self, data: Data, k: int, rng: np.random.RandomState) -> None:
-        self.shape, self.unit, self.k = data.shape, data.unit, k
+        self.k = k
         self.short = short = int(data.shape[1] < data.shape[0])
         self.basis = leading_subspace(
             lambda rows: data.project(data.project(rows, 1 - short), short),
@@ -71,7 +72,8 @@ class LowRank(Data):
         )
         self.image = data.project(self.basis, 1 - short)
         self.G = gram(self.image)
-        self.squared_norm = float(np.trace(self.G))
+        squares = float(np.trace(self.G)) * data.unit**2
+        super().__init__(data.shape, data.summary._replace(squares=squares), data.unit)
 
     def svd(self) -> tuple[Array, Array, Array]:
         """Return ``U.T``, the singular values and ``V.T``, for the first ``k``."""

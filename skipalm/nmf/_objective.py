@@ -8,12 +8,12 @@ import numpy as np
 from .._factor.data import Data
 from .._factor.encode import encode
 from .._factor.penalty import Penalty
+from .._factor.terms import Terms
 from .._typing import Array
 from ..engine._driver import Run
 from ..engine._settings import Settings
 from ._encode import encode_entrywise
 from ._inputs import nonzero_limit
-from ._terms import Terms
 
 BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
@@ -47,7 +47,7 @@ class Objective:
 
     def data(self, X: Any, rescale: bool = False, unit: float | None = None) -> Data:
         """Check that the loss is defined for X."""
-        data = Data(X, rescale, missing=True, unit=unit)
+        data = Data(X, rescale=rescale, missing=True, unit=unit)
         if self.beta <= 0 and data.n_nonzero < data.n_observed:
             raise ValueError(
                 "When beta_loss <= 0 and X contains zeros, the solver may diverge. "

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._factor.classic import Factor
-from .._factor.data import Data
+from .._factor.classic import Codes, Factor
+from .._factor.table import Table
 from .._factor.tuned import TunedProblem
 from .._typing import PerSample
 from ._blocks import MultiplicativeFactor, snapped
@@ -17,7 +17,7 @@ class NMFProblem(TunedProblem):
     """NMF under a tightening limit, with its penalties kept in balance."""
 
     def __init__(
-        self, data: Data, codes: Factor, components: Factor, max_iter: int
+        self, data: Table, codes: Codes, components: Factor, max_iter: int
     ) -> None:
         super().__init__(data, codes, components)
         if isinstance(codes, MultiplicativeFactor):
@@ -34,7 +34,7 @@ class NMFProblem(TunedProblem):
         self._tighten(0)
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        if all(block.prox.weighted for block in self.blocks):
+        if self.codes.prox.weighted and self.components.prox.weighted:
             self._balance()
         if k <= self._ramp:
             self._tighten(k)
@@ -63,14 +63,11 @@ class NMFProblem(TunedProblem):
 
         Steps alone would take thousands of iterations along this valley.
         """
-        (w1, w2), (h1, h2) = (
-            np.array(b.sizes(), np.float64) * [[b.prox.l1], [b.prox.l2]]
-            for b in self.blocks
-        )
+        (w1, w2), (h1, h2) = self.codes.l1_and_l2(), self.components.l1_and_l2()
         alive = (w1 + w2 > 0) & (h1 + h2 > 0)
         alive[: self.components.prox.n_fixed] = False
         # One Newton step in the logarithm of the factor; it is always a descent.
         slope, bend = w1 + w2 - h1 - h2, w1 + 2 * w2 + h1 + 2 * h2
         factor = np.exp(-slope * alive / np.where(alive, bend, 1))[:, None]
-        for block, by in zip(self.blocks, (factor, 1 / factor), strict=True):
-            block.rescale(by)
+        self.codes.rescale(factor)
+        self.components.rescale(1 / factor)

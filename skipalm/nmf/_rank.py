@@ -12,8 +12,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._checks.arrays import standardise
 from .._checks.parameters import NONE, POSITIVE, Kind, check_parameters, integer
 from .._factor.data import INPUT_RULES
+from .._factor.divergence import divergence
 from .._typing import Array
-from ._divergence import divergence
 from ._estimator import SparseNMF
 from ._objective import Objective
 

@@ -7,12 +7,13 @@ import numpy as np
 from .._compute.dense import gram, product
 from .._factor.data import Data
 from .._factor.stream import fit_statistics, forgetting
+from .._factor.terms import Terms
 from .._factor.tuned import SweptFactor
 from .._typing import Array
+from ..engine._driver import Run
 from ..engine._settings import Settings
 from ._blocks import exponent
 from ._objective import Objective
-from ._terms import Terms
 
 
 def learn_batch(
@@ -24,7 +25,7 @@ def learn_batch(
     past: tuple[float, Array, Array] | None,
     n_seen: int,
     forget_factor: float,
-) -> tuple[Array, tuple[float, Array, Array], Array, float]:
+) -> tuple[Array, tuple[float, Array, Array], Array, float, Run]:
     """Return new components and statistics, and the batch's codes and loss.
 
     The statistics are a weighted count of samples, and the two terms of a surrogate of
@@ -34,7 +35,7 @@ def learn_batch(
     (n_new, _), beta, k = data.shape, objective.beta, len(H)
     if beta != 2:  # Features that were never seen must be able to grow.
         H = np.maximum(H, 1e-2 * H.mean(axis=0) + 1e-6 * H.mean())
-    codes, loss, _ = objective.encode(
+    codes, loss, run = objective.encode(
         data, H, Settings(max_iter=4 if beta == 2 else 20)
     )
     terms, power = Terms(data, beta), exponent(beta)
@@ -65,9 +66,9 @@ def learn_batch(
     on_H = penalty(count)
     if beta == 2:
         block = SweptFactor(H.astype(dtype), on_H, data)
-        fit_statistics(block, bend, pull, settings)
+        run = fit_statistics(block, bend, pull, settings)
         H = block.x
     else:
         push = bend + on_H.l1 + on_H.l2 * H
         H = np.divide(pull, push, out=H ** (1 / power), where=push > 0) ** power
-    return on_H.pinned(H), (count, bend, pull), codes, loss
+    return on_H.pinned(H), (count, bend, pull), codes, loss, run

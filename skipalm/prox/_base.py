@@ -1,14 +1,15 @@
 """What the engine needs from the non-smooth part of an objective."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
+from .._public import Published
 from .._typing import Array
 
 
-class Prox(ABC):
+class Prox(metaclass=Published):
     """A function f of one block, with its proximal map.
 
     To add one, subclass this, write the two methods, and set ``convex``.

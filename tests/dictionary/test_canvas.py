@@ -60,7 +60,7 @@ def test_gradients_and_bounds_match_finite_differences(shapes, atom_shape, circu
         Scene(canvas, target, Objective(0, *[False] * 3)), atoms, codes
     )
     for block in problem.blocks:
-        block.prepare()
+        problem.prepare(block)
         x, values = block.x, []
         direction = block.gradient(x) * np.random.default_rng(1).random(x.shape)
         direction /= np.linalg.norm(direction)

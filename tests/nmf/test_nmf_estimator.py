@@ -155,6 +155,12 @@ def test_units_do_not_change_the_relative_error(solver, init):
 def test_each_engine_parameter_acts_and_still_converges(solver, option):
     base = SparseNMF(3, solver=solver, max_iter=3000, tol=1e-6, random_state=0)
     default = base.fit(X).history_.objective
+    if solver == "auto" and option == {"lipschitz": "backtracking"}:
+        with pytest.warns(UserWarning, match="'backtracking' has no effect"):
+            assert_array_equal(
+                base.set_params(**option).fit(X).history_.objective, default
+            )
+        return
     changed = base.set_params(**option).fit(X).history_.objective
     assert not np.allclose(changed[:8], default[:8], rtol=1e-9)
     assert changed[-1] == pytest.approx(default[-1], rel=1e-2)

@@ -1,14 +1,15 @@
 """Atoms that span the sample: ordinary dictionary learning, on Gram matrices."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._compute.jit import kernel
-from ..._factor.classic import Factor
-from ..._factor.data import Data
+from ..._factor.classic import Codes, Factor
 from ..._factor.penalty import Penalty
+from ..._factor.table import Table
 from ..._factor.tuned import SweptFactor, TunedProblem
 from ..._typing import Array, PerSample
 from .._objective import Objective
@@ -103,7 +104,7 @@ class TableProblem(TunedProblem):
     components: Any
 
     def __init__(
-        self, data: Data, codes: Factor, atoms: Factor, rng: np.random.RandomState
+        self, data: Table, codes: Codes, atoms: Factor, rng: np.random.RandomState
     ) -> None:
         super().__init__(data, codes, atoms)
         self.rng = rng
@@ -111,11 +112,12 @@ class TableProblem(TunedProblem):
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         atoms, prox = self.components, self.components.prox
         if k % 5 == 0 or stalled:
-            source = strongest(self.codes.residuals, prox.atom_shape)
+            source = strongest(partial(self.codes.residuals, atoms.x), prox.atom_shape)
             shaped = atoms.x.reshape(-1, *prox.atom_shape)
             unused = np.diag(atoms.G) == 0
             fresh = replace_unused(shaped, unused, source, prox.model, self.rng)
-            atoms.previous[fresh], self.codes.previous[fresh] = atoms.x[fresh], 0
+            atoms.rest(fresh)
+            self.codes.rest(fresh)
             if fresh.size and stalled:
                 return True
         return super().revise(k, progress, stalled)

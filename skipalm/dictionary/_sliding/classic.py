@@ -7,7 +7,7 @@ from scipy import fft
 
 from ..._compute.dense import inner
 from ..._typing import Array
-from ...engine._problem import BaseBlock, Problem, along
+from ...engine._problem import BaseBlock, Problem, Stepper, along
 from .._objective import Objective
 from .canvas import Canvas, Support
 
@@ -112,6 +112,9 @@ class ClassicSliding(Problem):
         scene.codes = CodeMaps(proxy(scene), len(atoms), *codes)
         self.blocks = [scene.atoms, scene.codes]
         self.scale = inner(scene.target, scene.target) / 2
+
+    def prepare(self, block: Stepper) -> None:
+        getattr(block, "prepare", lambda: None)()
 
     def objective(self) -> float:
         scene, (support, x) = self.scene, self.scene.codes.entries()

@@ -23,9 +23,9 @@ from .._compute.vectors import (
     store,
     total,
 )
-from .._factor.data import Data
 from .._typing import Array
-from ._divergence import divergence, split_gradient
+from .data import Data
+from .divergence import divergence, split_gradient
 
 _DEPTH = 64
 LOSS, PULL, PULL_AND_PUSH = range(3)  # What the kernels compute.
