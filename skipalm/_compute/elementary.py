@@ -9,12 +9,19 @@ from .jit import helper, intrinsic
 
 _LN2 = 0.6931471805599453
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # The bits of sqrt(1/2).
+_ROOT_HALF_32 = 0x3F3504F3
+_SAME_SIZE = {
+    types.float64: types.int64,
+    types.int64: types.float64,
+    types.float32: types.int32,
+    types.int32: types.float32,
+}
 
 
 @intrinsic
 def _reinterpret(_: Any, value: Any) -> Any:
-    """Return the bits of a float64 as an int64, or the reverse."""
-    kind = types.int64 if value == types.float64 else types.float64
+    """Return the bits of a float as an int of its size, or the reverse."""
+    kind = _SAME_SIZE[value]
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(kind))
@@ -33,6 +40,21 @@ def log(x: float) -> float:
     tail = 1 / 11 + t * (1 / 13 + t * (1 / 15 + t * (1 / 17 + t / 19)))
     series = 1 + t * (1 / 3 + t * (1 / 5 + t * (1 / 7 + t * (1 / 9 + t * tail))))
     return np.int32(exponent) * _LN2 + 2 * s * series
+
+
+@helper
+def log32(x: float) -> np.float32:
+    """Return the same in float32, with twice the lanes and half the terms."""
+    real = np.float32
+    bits = _reinterpret(real(x))
+    exponent = np.int32(bits - _ROOT_HALF_32) >> 23
+    mantissa = _reinterpret(np.int32(bits - (exponent << 23)))
+    s = (mantissa - real(1)) / (mantissa + real(1))
+    t = s * s
+    tail = real(2 / 5) + t * (real(2 / 7) + t * real(2 / 9))
+    return real(np.int32(exponent)) * real(_LN2) + s * (
+        real(2) + t * (real(2 / 3) + t * tail)
+    )
 
 
 @helper

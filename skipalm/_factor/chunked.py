@@ -173,12 +173,11 @@ class RemoteCodes(Codes):
     def show_to(self, components: Factor) -> None:
         components.take(self.gram, self.projection)
 
-    def l1_and_l2(self) -> Array:
-        return np.array([self.prox.l1 * self.sums, self.prox.l2 * np.diag(self.gram)])
+    def sizes(self) -> Array:
+        return np.array([self.sums, np.diag(self.gram)])
 
     def penalty(self) -> float:
-        l1, l2 = self.l1_and_l2().sum(axis=1)
-        return l1 + l2 / 2
+        return self.prox.l1 * self.sums.sum() + self.prox.l2 * np.trace(self.gram) / 2
 
     def rescale(self, by: Array) -> None:
         self.pending = self.pending * by

@@ -26,8 +26,8 @@ class Codes(Stepper):
         """Make ``components`` face these codes."""
 
     @abstractmethod
-    def l1_and_l2(self) -> Array:
-        """Return each row's L1 penalty, and below it twice its L2 penalty."""
+    def sizes(self) -> Array:
+        """Return the sum of each row, and below it the sum of its squares."""
 
     @abstractmethod
     def penalty(self) -> float:
@@ -83,9 +83,9 @@ class Factor(BaseBlock, Codes):
         move = x - z
         return along(move, inner(self.G, gram(move)))
 
-    def l1_and_l2(self) -> Array:
+    def sizes(self) -> Array:
         sums, squares = self.x.sum(axis=1), np.einsum("ji,ji->j", self.x, self.x)
-        return np.array([sums, squares], np.float64) * [[self.prox.l1], [self.prox.l2]]
+        return np.array([sums, squares], np.float64)
 
     def penalty(self) -> float:
         return self.prox.value(self.x)
@@ -121,8 +121,13 @@ class Factorisation(Problem):
 
     def __init__(self, data: Table, codes: Codes, components: Factor) -> None:
         self.codes, self.components = codes, components
-        self.scale, self.unit = data.squared_norm / 2, data.unit**2
+        self.scale, self.unit = data.squared_norm / 2, data.unit**2 * data.weights.unit
         self.noise = 1e-14 * self.scale
+
+    def measure_by(self, scale: float, unit: float) -> None:
+        """Adopt the scale and the unit of a loss that is not the plain one."""
+        self.noise = scale * self.noise / (self.scale or 1)
+        self.scale, self.unit = scale, unit
 
     @property
     def last(self) -> Factor:

@@ -1,5 +1,6 @@
 """A table in memory: its checks, and its products with a factor."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from .._compute.dense import product
 from .._compute.sparse import SparseProducts
 from .._typing import Array, Matrix
 from .table import Summary, Table, summarise, unit_for
+from .weights import Weights, keeping
 
+_LITTLE_WEIGHT = 0.2  # As a share of the median.
 # How scikit-learn is to validate X. Data checks the values, in a pass that it needs.
 INPUT_RULES: dict[str, Any] = {
     "accept_sparse": ("csr", "csc"),
@@ -18,11 +21,16 @@ INPUT_RULES: dict[str, Any] = {
 }
 
 
+def _stored_by(X: Matrix, axis: int) -> Array:
+    return np.bincount(X.indices, minlength=X.shape[1]) if axis else np.diff(X.indptr)
+
+
 class Data(Table):
     """A checked dense or sparse matrix, which is read in place.
 
     ``rescale`` chooses a ``unit`` near its peak. ``signed`` and ``missing`` allow
     negative entries and NaN. A ``summary`` from an earlier check saves the scan.
+    With ``stored_only``, what a sparse matrix does not store is missing.
     """
 
     def __init__(
@@ -34,14 +42,15 @@ class Data(Table):
         missing: bool = False,
         unit: float | None = None,
         summary: Summary | None = None,
+        weights: Weights | None = None,
+        stored_only: bool = False,
     ) -> None:
+        self.weights, self.stored_only = weights or Weights(), stored_only
         self.is_sparse = sparse.issparse(X)
         if self.is_sparse:
             if not X.has_canonical_format:
                 X = X.copy()
                 X.sum_duplicates()
-            self._by_column = X.format == "csc"
-            self._products = SparseProducts(X.T if self._by_column else X)
         elif not (X.flags.c_contiguous or X.flags.f_contiguous):
             X = np.ascontiguousarray(X)
         self.X = X
@@ -56,39 +65,96 @@ class Data(Table):
         if summary.n_negative and not signed:
             raise ValueError(
                 f"Negative values in data passed to NMF (input X). The least of "
-                f"{summary.n_negative:.0f} is {np.nanmin(values):.3g}: clip or shift X."
+                f"{summary.n_negative:.0f} is {np.nanmin(values):.3g}. If that is "
+                "noise around zero, set allow_negative=True; otherwise shift X."
             )
+        self.has_nan = bool(summary.n_missing)
+        if stored_only:
+            unstored = X.shape[0] * X.shape[1] - X.nnz
+            summary = summary._replace(n_missing=summary.n_missing + unstored)
         natural = unit_for(summary.peak if rescale else max(summary.peak, 1))
         super().__init__(X.shape, summary, unit or (natural if rescale else 1.0))
 
-    def observed_by_column(self) -> Array:
-        """Return how many entries of each column are not missing."""
-        if not self.is_sparse:
-            return self.shape[0] - np.isnan(self.X).sum(axis=0)
-        X = self.X.tocoo()
-        return self.shape[0] - np.bincount(
-            X.col[np.isnan(X.data)], minlength=X.shape[1]
-        )
+    @cached_property
+    def _products(self) -> SparseProducts:
+        return SparseProducts(self.X.T if self.X.format == "csc" else self.X)
 
-    def filled(self) -> "Data":
-        """Return the data with each missing entry set to the mean of its column."""
-        if not self.n_missing:
+    def observed_by(self, axis: int) -> Array:
+        """Count the entries that are not missing by sample, or by feature (1)."""
+        if not self.is_sparse:
+            return self.shape[1 - axis] - np.isnan(self.X).sum(axis=1 - axis)
+        X = self.X.tocsr()
+        if not self.stored_only:
+            holes = keeping(X, np.isnan(X.data))
+            return self.shape[1 - axis] - _stored_by(holes, axis)
+        return _stored_by(X, axis)
+
+    def filled(self) -> Table:
+        """Return the data with each missing entry set to the mean of its column.
+
+        Entries of very little weight are drawn towards it too.
+        """
+        entries = self.weights.entries
+        if not self.n_missing and entries is None:
             return self
-        X = self.X.tocoo(copy=True) if self.is_sparse else self.X.copy()
-        values = X.data if self.is_sparse else X
-        holes = np.nonzero(np.isnan(values))
-        columns = X.col[holes] if self.is_sparse else holes[1]
+        X = self.X.tocsr() if self.is_sparse else self.X
+        values, trust = X.data.copy() if self.is_sparse else X.copy(), 1.0
+        holes = np.isnan(values)
         values[holes] = 0
-        counts = self.observed_by_column()
-        values[holes] = (np.ravel(X.sum(axis=0)) / np.maximum(counts, 1))[columns]
-        return Data(X.tocsr() if self.is_sparse else X, signed=True, unit=self.unit)
+        if self.is_sparse:
+            X = sparse.csr_array((values, X.indices, X.indptr), X.shape)
+        sums = np.ravel((X if self.is_sparse else values).sum(axis=0))
+        means = sums / np.maximum(self.observed_by(1), 1)
+        expected = means[X.indices] if self.is_sparse else means
+        if entries is not None:
+            own = entries.data if self.is_sparse else entries
+            trust = np.minimum(own / (_LITTLE_WEIGHT * np.median(own[~holes])), 1)
+        np.copyto(values, expected, where=holes, casting="same_kind")
+        if self.stored_only or entries is not None:
+            values -= expected
+            values *= trust
+            return _Offset(
+                Data(X if self.is_sparse else values, signed=True, unit=self.unit),
+                means,
+            )
+        return Data(X if self.is_sparse else values, signed=True, unit=self.unit)
 
     def rows(self, chosen: Array) -> Array:
-        rows = self.X[chosen].toarray() if self.is_sparse else self.X[chosen]
+        rows = self.X[chosen]
+        if self.stored_only:
+            stored, rows = rows.tocoo(), np.full(rows.shape, np.nan)
+            rows[stored.row, stored.col] = stored.data
+        elif self.is_sparse:
+            rows = rows.toarray()
         return rows / np.float64(self.unit)
 
     def project(self, other: Array, axis: int) -> Array:
         if self.is_sparse:
-            transposed = (axis == 0) != self._by_column
+            transposed = (axis == 0) != (self.X.format == "csc")
             return self._products.product(other, 1 / self.unit, transposed)
         return product(other, self.X if axis else self.X.T, 1 / self.unit)
+
+
+class _Offset(Table):
+    """A table with a row added to each of its own, which keeps a sparse one sparse."""
+
+    def __init__(self, rest: Data, row: Array) -> None:
+        self.rest, self.row, n = rest, row / rest.unit, rest.shape[0]
+        sums = np.ravel(rest.X.sum(axis=0))
+        summary = Summary(
+            total=rest.summary.total + n * row.sum(),
+            squares=rest.summary.squares + float(row @ (2 * sums + n * row)),
+            peak=max(rest.peak, abs(row).max()),
+            n_nonzero=rest.n_nonzero,
+        )
+        super().__init__(rest.shape, summary, rest.unit)
+
+    def rows(self, chosen: Array) -> Array:
+        return self.rest.rows(chosen) + self.row
+
+    def project(self, other: Array, axis: int) -> Array:
+        out = self.rest.project(other, axis)
+        out += (
+            np.outer(other.sum(axis=1), self.row) if axis else other @ self.row[:, None]
+        )
+        return out

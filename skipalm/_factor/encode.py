@@ -14,7 +14,7 @@ from .tuned import SweptFactor
 _RIDGE = 1e-3  # Keeps that start sensible if components are nearly dependent.
 
 
-def clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
+def _clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
     """Return the codes that ignore their sign, clipped; it halves the iterations."""
     G = G + penalty.l2 * np.eye(len(G))
     alive = np.diag(G) > np.sqrt(np.finfo(float).tiny)
@@ -22,6 +22,18 @@ def clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
     inverse = np.linalg.inv(G * scales + _RIDGE * np.eye(len(G))) * scales
     x = product(inverse, B - penalty.l1 if penalty.l1 else B)
     return np.maximum(x, 0, out=x)
+
+
+def start_codes(block: SweptFactor, n_features: int) -> None:
+    """Move codes that are zero, and face their components, to a good start."""
+    penalty = block.prox
+    if penalty.positive and penalty.limit is None and len(block.G) <= n_features:
+        block.x = _clipped_solution(block.G, block.B, penalty).astype(
+            block.x.dtype, copy=False
+        )
+    if penalty.total is not None:
+        block.x = penalty(block.x, 0.0)
+    block.previous = block.x
 
 
 class _Encoding(Problem):
@@ -40,9 +52,7 @@ class _Encoding(Problem):
         block.face(H)
         self.active, block.n_sweeps = np.arange(n), 8
         self.running = np.ones(n, bool)
-        if penalty.positive and penalty.limit is None and len(H) <= H.shape[1]:
-            block.x = clipped_solution(block.G, block.B, penalty)
-            block.previous = block.x.copy()
+        start_codes(block, H.shape[1])
 
     def prepare(self, block: Stepper) -> None:
         if np.ndim(block.alpha):
@@ -82,10 +92,17 @@ class _Encoding(Problem):
 
 
 def encode(
-    data: Data, H: Array, penalty: Penalty, max_iter: int, tol: float
+    data: Data,
+    H: Array,
+    penalty: Penalty,
+    max_iter: int,
+    tol: float,
+    *,
+    exhaustive: bool = False,
 ) -> tuple[Array, float, Run]:
     """Return the best codes for ``H``, what they add to the loss, and the run."""
     problem = _Encoding(data, np.ascontiguousarray(H, np.float64), penalty)
     # Near a minimum, the objective's error is the square of the codes'.
-    run = solve(problem, Settings(max_iter=max_iter, tol=np.clip(tol**2, 1e-15, 1e-8)))
+    tol = 0.0 if exhaustive else min(max(tol**2, 1e-15), 1e-8)
+    run = solve(problem, Settings(max_iter=max_iter, tol=tol))
     return problem.codes, problem.values.sum() - penalty.value(problem.codes), run

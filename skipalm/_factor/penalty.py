@@ -1,20 +1,43 @@
 """The non-smooth term of one factor."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._compute.dense import inner
+from .._compute.dense import gram, inner
 from .._typing import Array
-from ..prox import ElasticNet, NonNegativeTopS, Prox
+from ..prox import ElasticNet, NonNegativeTopS, Prox, Simplex
+
+
+@dataclass(frozen=True)
+class Volume:
+    """``weight / 2 * logdet(I + D x x' D)``, where D is the diagonal of ``scales``."""
+
+    weight: float
+    scales: Array
+
+    @cached_property
+    def _both(self) -> Array:
+        return np.outer(self.scales, self.scales)
+
+    def _inside(self, x: Array) -> Array:
+        return np.eye(len(x)) + gram(x) * self._both
+
+    def value(self, x: Array) -> float:
+        return self.weight / 2 * np.linalg.slogdet(self._inside(x))[1]
+
+    def bend(self, x: Array) -> Array:
+        """Return the Hessian of the quadratic that touches it from above at ``x``."""
+        return self.weight * np.linalg.inv(self._inside(x)) * self._both
 
 
 @dataclass(frozen=True)
 class Penalty(Prox):
     """A sign constraint, an elastic net, and at most ``limit`` non-zeros.
 
-    The limit counts along ``axis`` of the stored factor: down each column of the
-    codes (0), and along each row of the components (1).
+    The limit counts, and ``total`` is the sum, along ``axis`` of the stored factor:
+    down each column of the codes (0), and along each row of the components (1).
     """
 
     axis: int
@@ -23,6 +46,8 @@ class Penalty(Prox):
     limit: int | None = None
     positive: bool = True
     fixed: Array | None = None  # The first rows, if they are known.
+    total: float | None = None
+    volume: Volume | None = None
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
@@ -37,10 +62,39 @@ class Penalty(Prox):
         return 0.0 if self.positive else -np.inf
 
     def __call__(self, v: Array, step: float = 1.0) -> Array:
+        if self.total is not None:
+            return self.pinned(self._on_simplex(v / (1 + step * self.l2), self.total))
         x = ElasticNet(self.l1, self.l2, positive=self.positive)(v, step)
         if self.limit is not None:
             x = np.ascontiguousarray(NonNegativeTopS(self.limit, axis=self.axis)(x))
         return self.pinned(x)
+
+    def _on_simplex(self, v: Array, total: float) -> Array:
+        v = v / v.dtype.type(total)
+        if self.limit is not None:  # Far enough below the kept ones to end at 0.
+            ranks = np.argsort(np.argsort(-v, self.axis, kind="stable"), self.axis)
+            v = np.where(ranks < self.limit, v, v.min() - 2)
+        return np.ascontiguousarray(Simplex(axis=self.axis)(v) * v.dtype.type(total))
+
+    def rescaled(self, x: Array) -> Array:
+        """Scale a non-negative ``x`` in place to its total, if any, and return it."""
+        if self.total is not None:
+            sums = x.sum(axis=self.axis, keepdims=True, dtype=np.float64)
+            x *= self.total / np.where(sums > 0, sums, 1)
+            self.pinned(x)
+        return x
+
+    def bend(self, x: Array) -> Array | None:
+        """Return the Hessian of the smooth terms, or of their majoriser at ``x``."""
+        if self.volume is not None:
+            return self.volume.bend(x) + self.l2 * np.eye(len(x))
+        return self.l2 * np.eye(len(x)) if self.l2 else None
+
+    def by_column(self, x: Array) -> Array | float:
+        """Return the elastic net of each column."""
+        if not self.weighted:
+            return 0.0
+        return (abs(x) * (self.l1 + self.l2 / 2 * abs(x))).sum(axis=0, dtype=float)
 
     @property
     def n_fixed(self) -> int:
@@ -54,9 +108,9 @@ class Penalty(Prox):
 
     def value(self, x: Array) -> float:
         """Return the penalty on a feasible ``x``."""
-        value = 0.0
+        value = 0.0 if self.volume is None else self.volume.value(x)
         if self.l1:
-            value = self.l1 * float(
+            value += self.l1 * float(
                 (x if self.positive else abs(x)).sum(dtype=np.float64)
             )
         return value + (self.l2 / 2 * inner(x, x) if self.l2 else 0.0)

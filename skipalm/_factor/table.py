@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compute.threads import parallel_for, serial_blas
 from .._typing import Array
+from .weights import Weights
 
 _RUN = 1 << 16  # Entries summed at a time.
 _ONES = np.ones(_RUN)
@@ -80,6 +81,8 @@ class Table:
     codes, of shape (k, n_samples), and 1 for the components, (k, n_features).
     """
 
+    weights = Weights()
+
     def __init__(self, shape: tuple[int, int], summary: Summary, unit: float) -> None:
         self.shape, self.summary, self.unit = shape, summary, unit
         self.peak, self.n_nonzero = summary.peak, summary.n_nonzero
@@ -87,6 +90,9 @@ class Table:
         self.n_observed = shape[0] * shape[1] - summary.n_missing
         self.mean = summary.total / unit / max(self.n_observed, 1)
         self.squared_norm = summary.squares / unit**2
+        if summary.n_negative:  # Starts need a positive level, which noise may cancel.
+            typical = (self.squared_norm / self.n_observed) ** 0.5
+            self.mean = max(self.mean, typical / 10)
 
     def project(self, other: Array, axis: int) -> Array:
         """Return ``H @ X.T`` for axis 0, or ``W.T @ X`` for axis 1."""

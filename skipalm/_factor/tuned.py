@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._compute.dense import product
 from .._compute.threads import parallel_for
 from .._compute.vectors import BROAD, scratch
 from .._typing import Array, PerSample
@@ -10,6 +11,8 @@ from ..engine._settings import EXACT_STEPS
 from ..engine._steps import StepRule
 from .classic import Codes, Factor, Factorisation
 from .penalty import Penalty
+from .quadratic import Quadratic, packed
+from .simplex import sweep_on_simplex
 from .support import revise_supports
 from .sweeps import extrapolate, sweep, sweep_with_row_limit
 from .table import Table
@@ -48,7 +51,7 @@ class SweptFactor(Factor):
     def extrapolated(self, inertia: PerSample) -> Array:
         weights, out = np.array(inertia, self.x.dtype, ndmin=1), np.empty_like(self.x)
         extrapolate(self.x, self.previous, weights, self.prox.floor, out)
-        return out
+        return self.prox.rescaled(out)
 
     def step(self, rule: StepRule) -> None:
         if self.shuffler is not None:
@@ -57,8 +60,13 @@ class SweptFactor(Factor):
 
     def advance(self, tau_per_lipschitz: float) -> None:
         """Take a step whose rule has been worked out."""
-        tau = tau_per_lipschitz * self.G.diagonal()
-        M, gain = self._coefficients(tau)
+        if self.prox.total is not None:
+            self._advance_on_simplex(tau_per_lipschitz)
+            return
+        volume = self.prox.volume
+        G = self.G if volume is None else self.G + volume.bend(self.x)
+        tau = tau_per_lipschitz * G.diagonal()
+        M, gain = self._coefficients(G, tau)
         B, n_sweeps, pushed = self.B, self.n_sweeps, None
         if self.alpha is not self.beta and self.alpha != self.beta:
             lead = (self.alpha - self.beta) * (self.x - self.previous)
@@ -75,13 +83,32 @@ class SweptFactor(Factor):
             self._sweep(x, M, gain, pushed, 1)
         self.x = x
 
-    def _coefficients(self, tau: Array) -> tuple[Array, Array]:
+    def _advance_on_simplex(self, tau_per_lipschitz: float) -> None:
+        """Take the paper's step in the metric of G. Single entries cannot move."""
+        z, bend = self.extrapolated(self.beta), self.prox.bend(self.x)
+        x = z if self.alpha is self.beta else self.extrapolated(self.alpha)
+        G = self.G if bend is None else self.G + bend
+        slope = (product(G, z, dtype=z.dtype) - self.B) / z.dtype.type(
+            tau_per_lipschitz
+        )
+        sweep_on_simplex(
+            x,
+            Quadratic(slope, packed(G).astype(z.dtype)),
+            np.zeros_like(x),
+            self.prox,
+            locks=False,
+            order=self.order,
+            n_sweeps=self.n_sweeps,
+        )
+        self.previous, self.x = self.x, x
+
+    def _coefficients(self, G: Array, tau: Array) -> tuple[Array, Array]:
         """Return the M and the gains of the sweep kernels."""
         dtype, penalty = self.x.dtype, self.prox
         weight = tau + penalty.l2
         dead = weight < np.sqrt(np.finfo(dtype).tiny)
         gain = ~dead / np.where(dead, 1, weight)
-        M = (self.G - np.diag(tau)) * gain[:, None]
+        M = (G - np.diag(tau)) * gain[:, None]
         if not penalty.weighted:  # Nothing pulls on a dead component, so it stays.
             M[dead, dead] = -1
         return M.astype(dtype), gain.astype(dtype)

@@ -1,7 +1,5 @@
 """SparseNMF on a Dask array."""
 
-from typing import Any
-
 import numpy as np
 
 from .._compute.dense import gram, product
@@ -12,24 +10,26 @@ from .._typing import Array
 from ..engine._driver import solve
 from ..engine._settings import Settings
 from . import _start
-from ._fitting import Fitting, Result
+from ._fitting import Fitting, Plan, Result
 from ._low_rank import leading_subspace, principal_axes
 from ._problem import NMFProblem
 
 
-def _normal(data: Data, _: Any, basis: Array) -> Array:
+def _normal(data: Data, _: object, basis: Array) -> Array:
     return data.project(data.project(basis, 0), 1)
 
 
-def _gram(data: Data, _: Any, basis: Array) -> Array:
+def _gram(data: Data, _: object, basis: Array) -> Array:
     return gram(data.project(basis, 0))
 
 
-def _squares(data: Data, _: Any, V: Array) -> Array:
+def _squares(data: Data, _: object, V: Array) -> Array:
     return _start.squares_by_sign(data.project(V, 0))
 
 
-def _first_components(data: ChunkedData, k: int, init: str, rng: Any) -> Array:
+def _first_components(
+    data: ChunkedData, k: int, init: str, rng: np.random.RandomState
+) -> Array:
     """Return the components of the named start. The codes are then fitted to them."""
     if init == "random":
         return np.sqrt(data.mean / k) * abs(rng.standard_normal((k, data.shape[1])))
@@ -47,27 +47,32 @@ def _first_components(data: ChunkedData, k: int, init: str, rng: Any) -> Array:
 class ChunkedFitting(Fitting):
     """A fit whose codes stay on the workers. Those seen here are only their sums."""
 
-    data: ChunkedData
-
-    def __post_init__(self) -> None:
-        self.penalties = self._penalties()
+    def __init__(self, data: ChunkedData, plan: Plan) -> None:
+        super().__init__(data, plan)
+        self.data = data
 
     def start(self, init: str) -> tuple[Array, Array]:
-        W, known = np.empty((self.k, 0)), self.penalties[1].fixed
-        H = _first_components(self.data, self.k, init, self.rng)
+        H = _first_components(self.data, self.plan.k, init, self.plan.rng)
+        W, known = self.codes_for(H), self.penalties[1].fixed
+        if self.penalties[0].total is not None:  # Each must be as large as a sample.
+            sums = H.sum(axis=1, keepdims=True)
+            size = self.data.mean * self.shape[1] / self.penalties[0].total
+            H = H * size / np.where(sums > 0, sums, 1)
         return (W, H) if known is None else _start.with_known_rows(W, H, known)
 
-    def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
-        return super().given_start(np.empty((0, self.k)), H)
+    def codes_for(self, H: Array) -> Array:
+        return np.empty((len(H), 0))
 
     def run(self, W: Array, H: Array) -> Result:
-        data, settings, (on_W, on_H) = self.data, self.settings, self.penalties
-        H = H.astype(data.rough_dtype(self.k, H))
-        codes = RemoteCodes(H, on_W, data, self.shuffler, 20)
-        components = SweptFactor(H, on_H, data, self.shuffler)
-        problem = NMFProblem(data, codes, components, settings.max_iter)
-        run = solve(problem, settings, self.progress)
-        return Result(W, components.x, components.loss(), run)
+        data, settings, (on_W, on_H) = self.data, self.plan.settings, self.penalties
+        if on_H.total is not None:
+            W, H = _start.feasible(W, H, on_W, on_H)
+        H = H.astype(data.rough_dtype(len(H), H))
+        codes = RemoteCodes(H, on_W, data, self.shuffler, n_iter=20)
+        self.components = SweptFactor(H, on_H, data, self.shuffler)
+        problem = NMFProblem(data, codes, self.components, settings.max_iter)
+        run = solve(problem, settings, self.plan.progress)
+        return Result(W, self.components.x, self.components.loss(), run)
 
     def settle(self, result: Result, H: Array, settings: Settings) -> Result:
         on_W, on_H = self.penalties

@@ -1,16 +1,15 @@
 """The SparseNMF estimator."""
 
 from dataclasses import replace
+from numbers import Real
 from time import perf_counter
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin
-from sklearn.utils import check_array, check_random_state
+from numpy.typing import DTypeLike
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks.arrays import float_dtype, is_dask, standardise
+from .._checks.arrays import float_dtype, is_dask
 from .._checks.parameters import (
     ARRAY,
     BOOLEAN,
@@ -23,20 +22,27 @@ from .._checks.parameters import (
     integer,
     one_of,
 )
-from .._checks.warnings import warn
 from .._estimator.base import BaseIPALM
 from .._estimator.docs import shared_docs
-from .._estimator.progress import with_callbacks
-from .._factor.data import INPUT_RULES, Data
-from .._typing import Array
-from ._fitting import Fitting
-from ._inputs import given_factors
+from .._estimator.progress import Progress, with_callbacks
+from .._factor.table import Table
+from .._typing import Array, Input, Seed
+from ..engine._settings import Inertia, StepScale
+from . import _advice
+from ._fitting import Fitting, LocalFitting, Plan, Result
+from ._inputs import Given, given_factors
 from ._objective import BETAS, Objective
-from ._streaming import learn_batch
+from ._planning import measured, plan_of
+from ._streaming import Past, learn_batch
+from ._transformer import NMFTransformer, refuse_chunked_weights, table_docs
+
+_NAN_OR_ZERO = Kind(
+    "np.nan or 0", lambda v: isinstance(v, Real) and (v == 0 or np.isnan(float(v)))
+)
 
 
 @shared_docs
-class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
+class SparseNMF(NMFTransformer):
     """Non-negative matrix factorisation, with optional limits on the non-zeros.
 
     Finds codes ``W >= 0`` and components ``H >= 0`` that minimise the objective of
@@ -57,6 +63,7 @@ class SparseNMF(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         The start. The first three are the non-negative double SVD, with its zeros
         set to the mean of X, left alone, or set to small random values. None is
         ``"nndsvda"``, or ``"random"`` if there are too many components for an SVD.
+        With ``min_volume`` or codes that sum to 1, it starts from extreme samples.
         ``"custom"`` takes the factors passed to ``fit``; H alone will do.
     solver : {"auto", "classic", "cd", "mu"}, default="auto"
         ``"classic"`` is the paper's algorithm, step for step. The others all mean
@@ -70,8 +77,9 @@ default="frobenius"
         0 runs ``max_iter`` iterations.
     max_iter : int, default=200
         The most iterations of ``fit``.
-    alpha_W : float, default=0.0
-        The weight of the penalty on W.
+    alpha_W : float or "auto", default=0.0
+        The weight of the penalty on W. ``"auto"`` takes the one that best predicts
+        held-out entries, which mostly missing data need.
     alpha_H : float or "same", default="same"
         The weight of the penalty on H. A penalty on one factor alone is undone by
         rescaling the other; for sparsity in one factor, use a non-zero limit.
@@ -88,6 +96,18 @@ default="frobenius"
     fixed_components : array-like of shape (n_fixed, n_features), default=None
         Known components. They come back unchanged as the first rows of
         ``components_``, count in ``n_components``, and are free of ``n_nonzero_H``.
+    sum_to_one : {"codes", "components"} or None, default=None
+        Makes the codes of each sample, or each component, sum to 1.
+    min_volume : float or "auto", default=0.0
+        The weight of a penalty on the log-volume of the components, as a share of the
+        loss of a model that explains nothing. It draws them in towards the pure
+        materials of a mixture. ``"auto"`` takes it from the noise. Unless the codes
+        sum to 1, the components then do.
+    allow_negative : bool, default=False
+        Whether X may dip below zero, with the Frobenius loss. The factors stay
+        non-negative.
+    missing_values : {np.nan, 0}, default=np.nan
+        With 0, zeros and unstored entries are missing, as well as NaN.
     n_init : int, default=1
         The number of starts, of which the best is kept. All but the first are
         random. A custom or warm start runs once.
@@ -110,6 +130,8 @@ default="frobenius"
         norm of ``X - W H``.
     component_shares_ : ndarray of shape (n_components,)
         Each component's share of the sum of ``W H``. It is 0 for a dead component.
+    alpha_W_, alpha_H_, min_volume_ : float
+        The weights that the fit used.
     {streaming_attributes}
     {run_attributes}
 
@@ -124,15 +146,17 @@ default="frobenius"
     12
     """
 
-    _past: Any  # The statistics of partial_fit, and the loss that they belong to.
-    _past_beta: Any
+    # What partial_fit continues from: its unit, its statistics, and their loss.
+    _unit: float | None = None
+    _past: tuple[float, Array, Array] | None = None
+    _past_beta: float | None = None
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
         "n_components": integer(1) | one_of("auto") | NONE,
         "init": one_of("nndsvda", "nndsvd", "nndsvdar", "random", "custom") | NONE,
         "solver": one_of("auto", "classic", "cd", "mu"),
         "beta_loss": one_of(*BETAS) | FINITE,
-        "alpha_W": NON_NEGATIVE,
+        "alpha_W": NON_NEGATIVE | one_of("auto"),
         "alpha_H": NON_NEGATIVE | one_of("same"),
         "l1_ratio": UNIT_INTERVAL,
         "shuffle": BOOLEAN,
@@ -142,6 +166,10 @@ default="frobenius"
         "warm_start": BOOLEAN,
         "n_nonzero_H": integer(1) | FRACTION | NONE,
         "n_nonzero_W": integer(1) | FRACTION | NONE,
+        "sum_to_one": one_of("codes", "components") | NONE,
+        "min_volume": NON_NEGATIVE | one_of("auto"),
+        "allow_negative": BOOLEAN,
+        "missing_values": _NAN_OR_ZERO,
     }
 
     def __init__(
@@ -153,23 +181,27 @@ default="frobenius"
         beta_loss: float | str = "frobenius",
         tol: float = 1e-4,
         max_iter: int = 200,
-        alpha_W: float = 0.0,
+        alpha_W: float | str = 0.0,
         alpha_H: float | str = "same",
         l1_ratio: float = 0.0,
         shuffle: bool = False,
         n_nonzero_H: float | None = None,
         n_nonzero_W: float | None = None,
-        fixed_components: Any = None,
+        fixed_components: Input = None,
+        sum_to_one: str | None = None,
+        min_volume: float | str = 0.0,
+        allow_negative: bool = False,
+        missing_values: float = np.nan,
         n_init: int = 1,
         warm_start: bool = False,
         forget_factor: float = 0.99,
-        inertia: Any = "adaptive",
-        gradient_inertia: Any = "same",
+        inertia: Inertia = "adaptive",
+        gradient_inertia: Inertia = "same",
         step_rule: str = "auto",
         lipschitz: str = "auto",
-        step_scale: Any = 1.0,
+        step_scale: StepScale = 1.0,
         transform_max_iter: int | None = 1000,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
         self.n_components = n_components
@@ -185,6 +217,10 @@ default="frobenius"
         self.n_nonzero_H = n_nonzero_H
         self.n_nonzero_W = n_nonzero_W
         self.fixed_components = fixed_components
+        self.sum_to_one = sum_to_one
+        self.min_volume = min_volume
+        self.allow_negative = allow_negative
+        self.missing_values = missing_values
         self.n_init = n_init
         self.warm_start = warm_start
         self.forget_factor = forget_factor
@@ -197,30 +233,46 @@ default="frobenius"
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+    @table_docs
+    def fit(
+        self,
+        X: Input,
+        y: Input = None,
+        W: Input = None,
+        H: Input = None,
+        *,
+        weights: Input = None,
+    ) -> Self:
         """Learn the components of X.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data. NaN marks a missing value.
+        {table}
         y : None
             Ignored.
         W : array-like of shape (n_samples, n_components), default=None
             The start of the codes, if ``init="custom"``.
         H : array-like of shape (n_components, n_features), default=None
             The start of the components, if ``init="custom"``.
+        {weights}
 
         Returns
         -------
         SparseNMF
             The fitted estimator.
         """
-        self._fit(X, W, H)
+        self._fit(X, y, W, H, weights)
         return self
 
+    @table_docs
     def fit_transform(
-        self, X: Any, y: Any = None, W: Any = None, H: Any = None
+        self,
+        X: Input,
+        y: Input = None,
+        W: Input = None,
+        H: Input = None,
+        *,
+        weights: Input = None,
     ) -> Array:
         """Learn the components of X, and return its codes.
 
@@ -229,24 +281,33 @@ default="frobenius"
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data. NaN marks a missing value.
+        {table}
         y : None
             Ignored.
         W, H : array-like, default=None
             The start, as in ``fit``.
+        {weights}
 
         Returns
         -------
         ndarray of shape (n_samples, n_components)
             The matrix W.
         """
-        codes = self._fit(X, W, H)
+        codes = self._fit(X, y, W, H, weights)
         return self.transform(X) if is_dask(X) else codes
 
     @available_if(BaseIPALM._can_stream)
     @with_callbacks
-    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+    @table_docs
+    def partial_fit(
+        self,
+        X: Input,
+        y: Input = None,
+        W: Input = None,
+        H: Input = None,
+        *,
+        weights: Input = None,
+    ) -> Self:
         """Learn from one more batch, with memory that does not grow with the data.
 
         ``reconstruction_err_``, ``component_shares_`` and ``history_`` then describe
@@ -254,199 +315,153 @@ default="frobenius"
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data. NaN marks a missing value.
+        {table}
         y : None
             Ignored.
         W, H : array-like, default=None
             The start, as in ``fit``. Only the first call uses it.
+        {weights}
 
         Returns
         -------
         SparseNMF
             The fitted estimator.
         """
-        settings = self._settings()
-        objective = Objective.of(self)
-        began = perf_counter()
-        self._refuse("partial_fit", n_init=self.n_init > 1)
-        warm = self.__sklearn_is_fitted__() and bool(self.components_.any())
-        with self._fitting(0):
-            X = self._validated(X, reset=not self.__sklearn_is_fitted__())
-            data = objective.data(X, True, self._unit if warm else None)
+        self._settings()
+        began, fitted = perf_counter(), self.__sklearn_is_fitted__()
+        self._refuse("partial_fit", n_init=self.n_init > 1, min_volume=self.min_volume)
+        warm = fitted and bool(np.any(self.components_))
+        with self._fitting(0, X, y):
+            X = self._validated(X, reset=not hasattr(self, "n_iter_"))
+            unit = self._unit if warm else None
+            data = Objective.of(self).data(X, weights, rescale=True, unit=unit)
             W, H = (None, None) if warm else (W, H)
-            W, H, fixed, k = given_factors(self, data.shape, W, H, warm)
-            n_seen, past = (self.n_samples_seen_, self._past) if warm else (0, None)
-            if warm and self._past_beta != objective.beta:
-                past = None
-            if H is None:
-                rng = check_random_state(self.random_state)
-                brief = replace(settings, max_iter=5)
-                fitting = Fitting(
-                    data, objective, brief, k, fixed, False, False, rng, None
-                )
-                H = fitting.best(self.init, 1, None, None).components
+            given = given_factors(self, data.shape, W, H, warm)
+            plan = plan_of(self, given, getattr(self, "alpha_W_", 0.0))
+            if not (warm and hasattr(self, "alpha_W_")):
+                plan = measured(plan, self, data)[0]
+                _advice.warn_of_one_sided_penalty(plan)
+            if given.H is None:
+                brief = replace(plan, settings=replace(plan.settings, max_iter=5))
+                H = LocalFitting(data, brief).best().components
             else:
-                H = H / np.float64(data.unit**0.5)
-            how = objective, settings, fixed, past, n_seen, self.forget_factor
-            new, past, codes, loss, run = learn_batch(data, H, *how)
-            self._adopt(
-                new, data.unit, fixed, self.components_.dtype if warm else X.dtype
-            )
-            self._past, self._past_beta = past, objective.beta
-            self._report(codes.sum(axis=1), loss, quiet=True)
-            value = objective.value(data, codes, H, loss)
+                H = given.H / np.float64(data.unit**0.5)
+            n_seen = getattr(self, "n_samples_seen_", 0) if warm else 0
+            past = self._continued_past(plan) if warm else None
+            result, past = learn_batch(data, H, plan, past, n_seen, self.forget_factor)
+            dtype = float_dtype(np.asarray(self.components_) if warm else X)
+            self._adopt(result.components, data.unit, plan, dtype)
+            self._past, self._past_beta = (*past,), plan.objective.beta
+            self.min_volume_ = 0.0
+            self._report(result, data, plan.objective)
             self._record_batch(
-                run, value, perf_counter() - began, n_seen + data.shape[0]
+                result.run,
+                objective=plan.objective.value(data, result.codes, H, result.loss),
+                seconds=perf_counter() - began,
+                n_samples=n_seen + data.shape[0],
             )
         return self
 
-    def transform(self, X: Any) -> Array:
-        """Return the codes that best fit each sample of X.
+    def _continued_past(self, plan: Plan) -> Past | None:
+        """Return the statistics of earlier batches, if they are of this model."""
+        if self._past is None or self._past_beta != plan.objective.beta:
+            return None
+        return Past(*self._past) if len(self._past[2]) == plan.k else None
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data. NaN marks a missing value.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_components)
-            The matrix W, in float32 if X is.
-        """
-        if is_dask(X):
-            check_is_fitted(self)
-            self._validated(np.ones((1, X.shape[-1])), reset=False)
-            return self._transform_chunks(X, (self.n_components_,))
-        return self._encoded(X)[0]
-
-    def inverse_transform(self, X: Any) -> Array:
-        """Return the data that codes stand for.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_components)
-            The matrix W. The code of one sample may be a vector.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_features)
-            The product ``W H``, which also fills in missing values.
-        """
-        check_is_fitted(self)
-        W = check_array(standardise(X), accept_sparse=True, ensure_2d=False)
-        if W.shape[-1] != self.n_components_:
-            raise ValueError(
-                f"X has {W.shape[-1]} columns, but the model has {self.n_components_} "
-                "components. Pass codes, as transform returns them."
-            )
-        return W @ self.components_
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return minus the objective per sample, with the best codes for X.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Non-negative data. NaN marks a missing value.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        float
-            The score; higher is better.
-        """
-        if is_dask(X):
-            return self._score_chunks(X)
-        codes, objective = self._encoded(X)
-        return -objective / len(codes)
-
-    def _validated(self, X: Any, reset: bool) -> Any:
-        return validate_data(self, standardise(X), reset=reset, **INPUT_RULES)
-
-    def _encoded(self, X: Any) -> tuple[Array, float]:
-        """Return the codes of X in its dtype, and their objective."""
-        check_is_fitted(self)
-        self._settings()
-        objective, X = Objective.of(self), self._validated(X, reset=False)
-        data, H = objective.data(X), self.components_
-        codes, loss, run = objective.encode(data, H, self._transform_settings())
-        run.warn_if_unconverged("transform_max_iter")
-        return np.ascontiguousarray(codes.T, X.dtype), objective.value(
-            data, codes, H, loss
-        )
-
-    def _adopt(self, H: Array, unit: float, fixed: Array | None, dtype: Any) -> Array:
-        """Store scaled components, and return them as they now are, scaled again."""
+    def _attributes(
+        self, H: Array, unit: float, plan: Plan, dtype: DTypeLike
+    ) -> dict[str, object]:
+        """Return what ``transform`` needs, given the scaled components."""
+        fixed = plan.fixed
         if fixed is not None and not np.array_equal(fixed.astype(dtype), fixed):
             dtype = np.float64  # They must come back bit for bit.
-        components: Array = np.multiply(H, unit**0.5, dtype=np.float64).astype(dtype)
+        components = np.multiply(H, unit**0.5, dtype=np.float64)
+        if plan.objective.sum_to_one == "components":  # Iterates may be in float32.
+            components /= components.sum(axis=1, keepdims=True)
+        components = components.astype(dtype, copy=False)
         if fixed is not None:
             components[: len(fixed)] = fixed
-        self.components_, self.n_components_ = components, len(H)
-        self._unit = unit  # What partial_fit continues from.
-        self._past = self._past_beta = None
-        return components / np.float64(unit**0.5)
+        return {
+            "components_": components,
+            "n_components_": len(H),
+            "alpha_W_": plan.objective.alpha_W,
+            "alpha_H_": plan.objective.alpha_H,
+        }
 
-    def _report(self, code_sums: Array, loss: float, quiet: bool = False) -> None:
-        """Store the error and the shares, and warn of dead components."""
-        totals = code_sums * self.components_.sum(axis=1, dtype=np.float64)
+    def _adopt(self, H: Array, unit: float, plan: Plan, dtype: DTypeLike) -> None:
+        self.__dict__.update(self._attributes(H, unit, plan, dtype))
+        self.__dict__.pop("_diagonal_steps", None)
+        self._unit, self._past, self._past_beta = unit, None, None
+
+    def _report(self, result: Result, data: Table, objective: Objective) -> None:
+        """Store the error and the shares."""
+        sums = self.components_.sum(axis=1, dtype=np.float64)
+        totals = result.codes.sum(axis=1) * sums
         self.component_shares_ = totals / (totals.sum() or 1)
-        error = np.sqrt(2 * loss) * self._unit ** (Objective.of(self).beta / 2)
-        self.reconstruction_err_ = float(error)
-        dead = np.flatnonzero(totals == 0).tolist()
-        if dead and not quiet and (error or totals.any()):
-            warn(
-                f"{len(dead)} of {len(totals)} components add nothing to the fit "
-                f"(component_shares_ is 0 at {dead[:8]}). Lower n_components, alpha_W "
-                "or alpha_H."
-            )
+        error = np.sqrt(2 * result.loss * data.weights.unit)
+        self.reconstruction_err_ = float(error * data.unit ** (objective.beta / 2))
 
-    def _open(self, X: Any, W: Any, warm: bool) -> tuple[Data, type[Fitting], Any]:
-        """Read X for a fit; return it, the kind of fit that it needs, and its dtype."""
+    def _open(
+        self, X: Input, W: Input, H: Input, weights: Input, progress: Progress
+    ) -> tuple[Table, Given, Fitting, type]:
+        """Return X as a table, the start, the fit that X needs, and its dtype."""
         objective, classic = Objective.of(self), self.solver == "classic"
+        warm = bool(self.warm_start) and self.__sklearn_is_fitted__()
+        reset = not (warm and hasattr(self, "n_iter_"))
         if not is_dask(X):
-            X = self._validated(X, reset=not warm)
-            return objective.data(X, rescale=not classic), Fitting, X.dtype
+            X = self._validated(X, reset=reset)
+            data = objective.data(X, weights, rescale=not classic)
+            given = given_factors(self, data.shape, W, H, warm)
+            plan, self.min_volume_ = measured(plan_of(self, given), self, data)
+            if self.alpha_W != "auto":
+                _advice.warn_of_few_observations(data, plan)
+            fitting = LocalFitting(data, replace(plan, progress=progress))
+            return data, given, fitting, float_dtype(X)
         from .._compute.chunks import Shards
         from .._factor.chunked import ChunkedData
         from ._dask import ChunkedFitting
 
-        self._refuse("A Dask fit", solver=classic, beta_loss=objective.beta != 2)
+        refuse_chunked_weights(weights)
+        self._refuse(
+            "A Dask fit",
+            solver=classic,
+            beta_loss=objective.beta != 2,
+            alpha_W=self.alpha_W == "auto",
+            min_volume=self.min_volume,
+            missing_values=objective.zeros_missing,
+        )
         if W is not None or X.ndim != 2:
             raise ValueError("A Dask fit takes a 2-D X, and H alone as a custom start.")
-        data = ChunkedData(Shards(X), signed=False)
-        self._validated(np.ones((1, data.shape[1])), reset=not warm)
-        return data, ChunkedFitting, float_dtype(X)
+        chunks = ChunkedData(Shards(X), signed=objective.signed)
+        self._validated(np.ones((1, chunks.shape[1])), reset=reset)
+        given, self.min_volume_ = given_factors(self, chunks.shape, W, H, warm), 0.0
+        plan = replace(plan_of(self, given), progress=progress)
+        return chunks, given, ChunkedFitting(chunks, plan), float_dtype(X)
 
     @with_callbacks
-    def _fit(self, X: Any, W: Any, H: Any) -> Array:
-        settings, objective = self._settings(), Objective.of(self)
-        warm = bool(self.warm_start) and self.__sklearn_is_fitted__()
-        classic = self.solver == "classic"
-        with self._fitting(settings.max_iter * self.n_init) as progress:
-            data, kind, dtype = self._open(X, W, warm)
-            W, H, fixed, k = given_factors(self, data.shape, W, H, warm)
-            rng = check_random_state(self.random_state)
-            how = k, fixed, classic, self.shuffle, rng, progress
-            fitting = kind(data, objective, settings, *how)
-            result = fitting.best(self.init, self.n_init, W, H)
-            H = self._adopt(result.components, data.unit, fixed, dtype)
-            if not (classic and self.tol == 0):
-                result = fitting.settle(result, H, self._transform_settings())
-            self._report(result.codes.sum(axis=1), result.loss)
+    def _fit(
+        self,
+        X: Input,
+        y: Input = None,
+        W: Input = None,
+        H: Input = None,
+        weights: Input = None,
+    ) -> Array:
+        with self._fitting(self._settings().max_iter * self.n_init, X, y) as progress:
+            data, given, fitting, dtype = self._open(X, W, H, weights, progress)
+            plan, unit = fitting.plan, data.unit
+            _advice.warn_of_one_sided_penalty(plan)
+            progress.snapshot = lambda: self._attributes(
+                fitting.components.x, unit, plan, dtype
+            )
+            result = fitting.best(given.W, given.H)
+            self._adopt(result.components, unit, plan, dtype)
+            if not (plan.classic and self.tol == 0):
+                stored = self.components_ / fitting.root
+                result = fitting.settle(result, stored, self._transform_settings())
+            self._report(result, data, plan.objective)
+            if self.reconstruction_err_ or self.component_shares_.any():
+                _advice.warn_of_dead_components(self.component_shares_)
             self.n_samples_seen_ = data.shape[0]
             self._record(result.run)
-            return np.ascontiguousarray(result.codes.T * data.unit**0.5, dtype)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = True
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = True
-        return tags
+            return np.ascontiguousarray(result.codes.T * fitting.root, dtype)

@@ -1,25 +1,30 @@
 """One fit of NMF: its starts, its runs of the engine, and the best result."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks.memory import require_memory
-from .._factor.classic import ClassicProblem, Factor
+from .._estimator.progress import Progress
+from .._factor.choice import entrywise_block
+from .._factor.classic import ClassicProblem, Factor, Factorisation
 from .._factor.data import Data
-from .._factor.entrywise import ImputingFactor, MaskedFactor
+from .._factor.entrywise import MaskedFactor
 from .._factor.penalty import Penalty
+from .._factor.scoring import ScoringFactor
+from .._factor.table import Table
 from .._factor.terms import Terms
 from .._factor.tuned import SweptFactor
 from .._typing import Array
-from ..engine._driver import Callback, Run, solve
+from ..engine._driver import Run, solve
 from ..engine._settings import Settings
-from ._blocks import MultiplicativeFactor
+from ._extremes import extreme_start
 from ._low_rank import LowRank
 from ._objective import Objective
 from ._problem import NMFProblem
-from ._start import random_start, resolve, svd_start, with_known_rows
+from ._start import feasible, random_start, resolve, svd_start, with_known_rows
 
 # Iterations on the approximation cost about a tenth of those on X.
 _ROUGH_PER_ITERATION, _MOST_ROUGH, _ROUGH_TOL = 10, 100, 3e-3
@@ -37,78 +42,126 @@ class Result(NamedTuple):
     def dead(self) -> Array:
         return np.minimum(self.codes.max(axis=1), self.components.max(axis=1)) == 0
 
+    @property
+    def objective(self) -> float:
+        return self.run.history.objective[-1]
 
-@dataclass
-class Fitting:
-    """What all runs of one fit share."""
 
-    data: Data
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What the caller asks of a fit."""
+
     objective: Objective
     settings: Settings
     k: int
     fixed: Array | None
+    init: str | None
+    n_init: int
     classic: bool
     shuffle: bool
     rng: np.random.RandomState
-    progress: Callback | None
+    progress: Progress | None = None
 
-    def __post_init__(self) -> None:
-        require_memory(
-            8.0 * self.k * (6 * sum(self.data.shape) + 4 * self.k),
-            f"A fit of {self.k} components",
-            "Lower n_components, whose default is n_features, or use partial_fit.",
-        )
-        self.terms = Terms(self.data, self.objective.beta)
-        self.penalties = self._penalties()
+    def brief(self, max_iter: int, tol: float) -> "Plan":
+        """Return the plan of a short trial, of which the caller hears nothing."""
+        settings = Settings(max_iter=max_iter, tol=tol)
+        return replace(self, settings=settings, n_init=1, classic=False, progress=None)
 
-    def _penalties(self) -> tuple[Penalty, Penalty]:
-        data = self.data
-        return self.objective.penalties(data.shape, data.unit, self.k, self.fixed)
 
-    @property
-    def shuffler(self) -> np.random.RandomState | None:
-        return self.rng if self.shuffle else None
+class Fitting(ABC):
+    """What all runs of one fit share, wherever its data are."""
 
-    def best(
-        self, init: str | None, n_init: int, W: Array | None, H: Array | None
-    ) -> Result:
+    components: Factor  # The block of the run in progress.
+
+    def __init__(self, data: Table, plan: Plan) -> None:
+        self.plan, self.shape = plan, data.shape
+        self.penalties = plan.objective.penalties(data, plan.k, plan.fixed)
+        self.shuffler = plan.rng if plan.shuffle else None
+        self.root = np.float64(data.unit**0.5)
+
+    def best(self, W: Array | None = None, H: Array | None = None) -> Result:
         """Fit from the caller's factors, or else from ``n_init`` starts."""
         if H is not None:
-            return self.run(*self.given_start(W, H))
-        names = [resolve(init, self.k, self.data.shape)] + ["random"] * (n_init - 1)
-        results = (self.run(*self.start(name)) for name in names)
-        return min(results, key=lambda result: result.run.history.objective[-1])
+            H = self.penalties[1].pinned(H / self.root)
+            return self.run(self.codes_for(H) if W is None else W.T / self.root, H)
+        best = self.run(*self.start(self.first_start()))
+        for _ in range(self.plan.n_init - 1):
+            if self.plan.progress is not None and self.plan.progress.stopped:
+                break
+            another = self.run(*self.start("random"))
+            best = another if another.objective < best.objective else best
+        return best
 
-    def settle(self, result: Result, H: Array, settings: Settings) -> Result:
-        """Return ``result`` with the components as stored, and the best codes."""
-        codes, loss, _ = self.objective.encode(self.data, H, settings, result.codes)
-        value = self.objective.value(self.data, codes, H, loss)
-        result.run.history.objective[-1] = value
-        return Result(codes, H, loss, result.run)
+    def first_start(self) -> str:
+        """Return the name of the start that ``init`` stands for."""
+        return resolve(self.plan.init, self.plan.k, self.shape)
 
+    @abstractmethod
     def start(self, init: str) -> tuple[Array, Array]:
         """Return the start that ``init`` names."""
-        data, low_rank = self.data.filled(), None
-        if init == "random":
-            W, H = random_start(data, self.k, self.rng)
+
+    @abstractmethod
+    def codes_for(self, H: Array) -> Array:
+        """Return a start of the codes that suits ``H``."""
+
+    @abstractmethod
+    def run(self, W: Array, H: Array) -> Result:
+        """Fit from one start."""
+
+    @abstractmethod
+    def settle(self, result: Result, H: Array, settings: Settings) -> Result:
+        """Return ``result`` with the components as stored, and the best codes."""
+
+
+class LocalFitting(Fitting):
+    """A fit to a table in memory."""
+
+    def __init__(self, data: Data, plan: Plan, terms: Terms | None = None) -> None:
+        require_memory(
+            8.0 * plan.k * (6 * sum(data.shape) + 4 * plan.k),
+            f"A fit of {plan.k} components",
+            "Lower n_components, whose default is n_features, or use partial_fit.",
+        )
+        super().__init__(data, plan)
+        self.data, self.beta = data, plan.objective.beta
+        self.terms = terms or Terms(data, self.beta)
+        self.plain = self.beta == 2 and not data.n_missing and data.weights.even
+
+    def settle(self, result: Result, H: Array, settings: Settings) -> Result:
+        objective = self.plan.objective
+        codes, loss, _ = objective.encode(self.data, H, settings, result.codes)
+        result.run.history.objective[-1] = objective.value(self.data, codes, H, loss)
+        return Result(codes, H, loss, result.run)
+
+    def first_start(self) -> str:
+        name = super().first_start()
+        mixed = self.penalties[0].total or self.penalties[1].volume
+        return "extremes" if mixed and not self.plan.init and name != "random" else name
+
+    def start(self, init: str) -> tuple[Array, Array]:
+        data, k, rng = self.data.filled(), self.plan.k, self.plan.rng
+        on_W, on_H = self.penalties
+        low_rank = None if init == "random" else LowRank(data, k, rng)
+        if low_rank is None:
+            W, H = random_start(data, k, rng)
+        elif init == "extremes":
+            W, H = extreme_start(data, low_rank, on_W)
         else:
-            low_rank = LowRank(data, self.k, self.rng)
-            W, H = svd_start(data, low_rank, init, self.rng)
-        if self.objective.beta != 2:  # Multiplicative steps cannot leave zero.
+            W, H = svd_start(data, low_rank, init, rng)
+        if self.beta != 2:  # These steps cannot leave zero.
             W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
         if self.data.n_missing:  # No step would move these from their start.
-            H[:, self.data.observed_by_column() == 0] = 0
-        if self.penalties[1].fixed is not None:
-            W, H = with_known_rows(W, H, self.penalties[1].fixed)
+            H[:, self.data.observed_by(1) == 0] = 0
+        if on_H.fixed is not None:
+            W, H = with_known_rows(W, H, on_H.fixed)
         return (W, H) if low_rank is None else self._refined(W, H, low_rank)
 
     def _refined(self, W: Array, H: Array, low_rank: LowRank) -> tuple[Array, Array]:
         """Fit a start to the approximation, if that is much cheaper than to X."""
-        data, k = self.data, self.k
+        data, k, settings = self.data, self.plan.k, self.plan.settings
         if (
-            self.classic
-            or self.objective.beta != 2
-            or data.n_missing
+            self.plan.classic
+            or not self.plain
             or data.rough_dtype(k, W, H) != np.float32
             or 3 * low_rank.projection_work(k) > data.projection_work(k)
         ):
@@ -117,67 +170,63 @@ class Fitting:
             SweptFactor(
                 np.ascontiguousarray(x, np.float32), on, low_rank, self.shuffler
             )
-            for x, on in zip((W, H), self.penalties, strict=True)
+            for x, on in zip(
+                feasible(W, H, *self.penalties), self.penalties, strict=True
+            )
         )
-        n_iter = min(_ROUGH_PER_ITERATION * self.settings.max_iter, _MOST_ROUGH)
+        n_iter = min(_ROUGH_PER_ITERATION * settings.max_iter, _MOST_ROUGH)
         problem = NMFProblem(low_rank, codes, components, n_iter)
         problem.patience = 5
-        solve(problem, replace(self.settings, max_iter=n_iter, tol=_ROUGH_TOL))
+        solve(problem, replace(settings, max_iter=n_iter, tol=_ROUGH_TOL))
         return codes.x, components.x
 
-    def given_start(self, W: Array | None, H: Array) -> tuple[Array, Array]:
-        """Return the caller's factors, scaled; without W, fit codes to H."""
-        root = np.float64(self.data.unit**0.5)
-        H = self.penalties[1].pinned(H / root)
-        if W is not None:
-            return W.T / root, H
-        codes = self.objective.encode(self.data, H, Settings(max_iter=20))[0]
-        return codes + (self.objective.beta != 2) * 1e-6 * codes.mean(axis=0), H
+    def codes_for(self, H: Array) -> Array:
+        codes = self.plan.objective.encode(self.data, H, Settings(max_iter=20))[0]
+        return codes + (self.beta != 2) * 1e-6 * codes.mean(axis=0)
 
     def _block(self, x: Array, penalty: Penalty) -> Factor:
-        if self.objective.beta != 2:
-            return MultiplicativeFactor(x, penalty, self.terms)
-        if self.data.n_missing and self.classic:
-            return MaskedFactor(x, penalty, self.terms)
-        if self.data.n_missing:
-            block = ImputingFactor(x, penalty, self.terms)
-            block.shuffler = self.shuffler
-            return block
-        if self.classic:
+        if self.plan.classic and self.plain:
             return Factor(x, penalty, self.data)
-        return SweptFactor(x, penalty, self.data, self.shuffler)
-
-    def _problem(self, W: Array, H: Array, max_iter: int) -> ClassicProblem:
-        rough = not self.classic and 1 <= self.objective.beta <= 2
-        dtype: Any = self.data.rough_dtype(self.k, W, H) if rough else np.float64
-        codes = self._block(np.ascontiguousarray(W, dtype), self.penalties[0])
-        components = self._block(np.ascontiguousarray(H, dtype), self.penalties[1])
-        if self.classic:
-            return ClassicProblem(self.data, codes, components)
-        return NMFProblem(self.data, codes, components, max_iter)
+        if self.plan.classic:
+            return MaskedFactor(x, penalty, self.terms)
+        if self.plain:
+            return SweptFactor(x, penalty, self.data, self.shuffler)
+        block = entrywise_block(x, penalty, self.terms, self.plan.settings.lipschitz)
+        if isinstance(block, SweptFactor | ScoringFactor):
+            block.shuffler = self.shuffler
+        return block
 
     def _run(self, W: Array, H: Array, max_iter: int) -> Result:
-        problem = self._problem(W, H, max_iter)
-        run = solve(problem, replace(self.settings, max_iter=max_iter), self.progress)
-        return Result(problem.codes.x, problem.components.x, problem.last.loss(), run)
+        plan, (W, H) = self.plan, feasible(W, H, *self.penalties)
+        rough = not plan.classic and 1 <= self.beta <= 2
+        dtype = self.data.rough_dtype(plan.k, W, H) if rough else np.float64
+        codes = self._block(np.ascontiguousarray(W, dtype), self.penalties[0])
+        self.components = self._block(np.ascontiguousarray(H, dtype), self.penalties[1])
+        problem: Factorisation
+        if plan.classic:
+            problem = ClassicProblem(self.data, codes, self.components)
+        else:
+            problem = NMFProblem(self.data, codes, self.components, max_iter)
+        if not self.plain:
+            problem.measure_by(self.terms.scale, self.terms.unit)
+        run = solve(problem, replace(plan.settings, max_iter=max_iter), plan.progress)
+        return Result(codes.x, self.components.x, problem.last.loss(), run)
 
-    def run(self, W: Array, H: Array) -> Result:
+    def run(self, W: Array, H: Array, revive: bool = True) -> Result:
         """Fit from one start, and revive dead components while that pays."""
-        # Multiplicative steps keep the zeros of the start, and only those.
-        free = (W > 0, H > 0) if self.objective.beta != 2 else (False, False)
-        result = self._run(W, H, self.settings.max_iter)
-        while not self.classic and result.run.converged:
-            left = self.settings.max_iter - result.run.n_iter
+        # Losses other than 2 keep the zeros of the start, and only those.
+        free = (W > 0, H > 0) if self.beta != 2 else (False, False)
+        settings = self.plan.settings
+        result = self._run(W, H, settings.max_iter)
+        while revive and not self.plan.classic and result.run.converged:
+            left = settings.max_iter - result.run.n_iter
             revived = self._revived(result) if left else None
             if revived is None:
                 break
             W, H = (x + 1e-9 * x.max() * f for x, f in zip(revived, free, strict=True))
             again = self._run(W, self.penalties[1].pinned(H), left)
-            gain = result.run.history.objective[-1] - again.run.history.objective[-1]
-            floor = (
-                1e-12 * self.terms.flat_losses().sum() * self.data.unit**self.terms.beta
-            )
-            if gain <= self.settings.tol * result.run.history.objective[-1] + floor:
+            floor = 1e-12 * self.terms.scale * self.terms.unit
+            if again.objective >= result.objective * (1 - settings.tol) - floor:
                 break
             result = again._replace(run=result.run.followed_by(again.run))
         return result

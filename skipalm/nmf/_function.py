@@ -1,7 +1,5 @@
 """NMF as a function."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.utils import check_array
 
@@ -9,16 +7,15 @@ from .._checks.arrays import standardise
 from .._checks.parameters import BOOLEAN, check_parameters
 from .._checks.warnings import warn
 from .._factor.data import INPUT_RULES
-from .._typing import Array
+from .._typing import Array, Input, Seed
 from ._estimator import SparseNMF
 from ._inputs import check_factor
-from ._objective import Objective
 
 
 def non_negative_factorization(
-    X: Any,
-    W: Any = None,
-    H: Any = None,
+    X: Input,
+    W: Input = None,
+    H: Input = None,
     n_components: int | str | None = "auto",
     *,
     init: str | None = None,
@@ -30,7 +27,7 @@ def non_negative_factorization(
     alpha_W: float = 0.0,
     alpha_H: float | str = "same",
     l1_ratio: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
     verbose: int = 0,
     shuffle: bool = False,
 ) -> tuple[Array, Array, int]:
@@ -62,8 +59,8 @@ def non_negative_factorization(
     check_parameters("non_negative_factorization", locals(), {"update_H": BOOLEAN})
     model, X = SparseNMF(**params), standardise(X)
     if update_H:
-        return model._fit(X, W, H), model.components_, model.n_iter_
-    settings, objective = model._settings(), Objective.of(model)
+        return model._fit(X, W=W, H=H), model.components_, model.n_iter_
+    settings, objective = model._settings(), model._fitted_objective()
     X = check_array(X, input_name="X", **INPUT_RULES)
     if W is not None:
         warn("When update_H=False, the provided initial W is not used.", RuntimeWarning)
@@ -71,6 +68,8 @@ def non_negative_factorization(
     H = check_factor(
         H, "H", (None if isinstance(k, str) else k, X.shape[1]), start=False
     )
-    codes, _, run = objective.encode(objective.data(X), H, settings)
+    codes, _, run = objective.encode(
+        objective.data(X), H, settings, exhaustive=tol == 0
+    )
     run.warn_if_unconverged()
     return np.ascontiguousarray(codes.T, X.dtype), H.astype(X.dtype), run.n_iter

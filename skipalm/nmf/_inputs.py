@@ -1,17 +1,29 @@
 """Checks of the factors and limits that a caller passes."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_array
 
 from .._checks.warnings import warn
-from .._typing import Array
+from .._typing import Array, Input
+
+if TYPE_CHECKING:
+    from ._estimator import SparseNMF
+
+
+class Given(NamedTuple):
+    """The caller's start and known components, where there are any, and the rank."""
+
+    W: Array | None
+    H: Array | None
+    fixed: Array | None
+    k: int
 
 
 def check_factor(
-    factor: Any, name: str, shape: tuple[int | None, int | None], start: bool = True
+    factor: Input, name: str, shape: tuple[int | None, int | None], start: bool = True
 ) -> Array:
     """Return a custom W or H in float64; a size of None may be anything."""
     whom = f"NMF (input {name})"
@@ -48,7 +60,7 @@ def nonzero_limit(limit: float | None, size: int) -> int | None:
     return int(limit) if limit < size else None
 
 
-def _check_fixed(fixed: Any, n_features: int) -> Array | None:
+def _check_fixed(fixed: Input, n_features: int) -> Array | None:
     """Return ``fixed_components`` as an array of floats."""
     if fixed is None:
         return None
@@ -64,16 +76,13 @@ def _check_fixed(fixed: Any, n_features: int) -> Array | None:
 
 
 def given_factors(
-    model: Any, shape: tuple[int, int], W: Any, H: Any, warm: bool
-) -> tuple[Any, Any, Any, int]:
-    """Return the caller's W, H and fixed rows, or None for each, and the rank."""
+    model: "SparseNMF", shape: tuple[int, int], W: Input, H: Input, warm: bool
+) -> Given:
+    """Check what the caller gives; a ``warm`` fit starts from the components."""
     k = shape[1] if model.n_components is None else model.n_components
     if warm and H is None:
-        W, H = None, model.components_
-        if model.beta_loss not in (
-            "frobenius",
-            2,
-        ):  # Multiplicative steps cannot leave zero.
+        W, H = None, model._checked_components(shape[1])
+        if model.beta_loss not in ("frobenius", 2):  # These steps cannot leave zero.
             H = H + 1e-9 * H.max(axis=0)
         if k not in ("auto", len(H)):
             raise ValueError(
@@ -97,4 +106,11 @@ def given_factors(
             f"n_components counts the {len(fixed)} fixed_components, but is "
             f"{rank}. Raise it."
         )
-    return W, H, fixed, rank
+    if fixed is not None and model.sum_to_one == "components":
+        sums = fixed.sum(axis=1, dtype=float)
+        if not np.allclose(sums, 1, rtol=1e-6):
+            raise ValueError(
+                "With sum_to_one='components', each row of fixed_components must sum "
+                f"to 1, but they sum to {sums.round(4)}. Divide each by its sum."
+            )
+    return Given(W, H, fixed, rank)

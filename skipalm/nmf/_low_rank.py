@@ -5,12 +5,11 @@ X, so the first iterations of a large fit can run on it.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._compute.dense import gram, product
-from .._factor.data import Data
 from .._factor.table import Table
 from .._typing import Array
 
@@ -22,7 +21,7 @@ def leading_subspace(
     normal: Callable[[Array], Array],
     k: int,
     n: int,
-    dtype: Any,
+    dtype: DTypeLike,
     rng: np.random.RandomState,
 ) -> Array:
     """Return orthonormal rows that span the first ``k`` eigenvectors of ``normal``."""
@@ -63,17 +62,24 @@ def _orthonormal(rows: Array) -> Array:
 class LowRank(Table):
     """An approximation of ``data`` whose rank is a little above ``k``."""
 
-    def __init__(self, data: Data, k: int, rng: np.random.RandomState) -> None:
-        self.k = k
+    def __init__(self, data: Table, k: int, rng: np.random.RandomState) -> None:
+        self.k, self.weights = k, data.weights
         self.short = short = int(data.shape[1] < data.shape[0])
         self.basis = leading_subspace(
             lambda rows: data.project(data.project(rows, 1 - short), short),
-            *(k, data.shape[short], data.rough_dtype(k), rng),
+            k=k,
+            n=data.shape[short],
+            dtype=data.rough_dtype(k),
+            rng=rng,
         )
         self.image = data.project(self.basis, 1 - short)
         self.G = gram(self.image)
         squares = float(np.trace(self.G)) * data.unit**2
         super().__init__(data.shape, data.summary._replace(squares=squares), data.unit)
+
+    def values(self) -> Array:
+        """Return the first ``k`` singular values."""
+        return principal_axes(self.G, self.k)[1]
 
     def svd(self) -> tuple[Array, Array, Array]:
         """Return ``U.T``, the singular values and ``V.T``, for the first ``k``."""

@@ -1,26 +1,51 @@
 """The objective of NMF, apart from the data."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._factor.data import Data
 from .._factor.encode import encode
-from .._factor.penalty import Penalty
+from .._factor.encode_entrywise import encode_entrywise
+from .._factor.penalty import Penalty, Volume
+from .._factor.table import Table
 from .._factor.terms import Terms
-from .._typing import Array
+from .._factor.weights import Weighted, compacted, weighted
+from .._typing import Array, Input, Matrix
 from ..engine._driver import Run
 from ..engine._settings import Settings
-from ._encode import encode_entrywise
 from ._inputs import nonzero_limit
+
+if TYPE_CHECKING:
+    from ._transformer import NMFTransformer
 
 BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
 
-@dataclass(frozen=True)
+def _check_combination(model: "NMFTransformer", beta: float) -> None:
+    classic = model.solver == "classic"
+    if beta != 2 and (model.n_nonzero_W or model.n_nonzero_H or classic):
+        raise ValueError(
+            f"beta_loss={model.beta_loss!r} works neither with n_nonzero_W or "
+            "n_nonzero_H nor with solver='classic'. Use beta_loss='frobenius', or "
+            "get sparsity from alpha_W, alpha_H and l1_ratio."
+        )
+    if beta != 2 and model.allow_negative:
+        raise ValueError(
+            f"beta_loss={model.beta_loss!r} is not defined for negative values. With "
+            "allow_negative=True use beta_loss='frobenius'; weights serve uneven noise."
+        )
+    if classic and model.min_volume:
+        raise ValueError(
+            "solver='classic' is the paper's algorithm, which has no min_volume. Use "
+            "solver='auto'."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Objective:
-    """The loss, the penalties and the limits."""
+    """The loss, the penalties and the constraints."""
 
     beta: float
     alpha_W: float
@@ -28,62 +53,128 @@ class Objective:
     l1_ratio: float
     n_nonzero_W: float | None
     n_nonzero_H: float | None
+    sum_to_one: str | None
+    signed: bool
+    zeros_missing: bool
+    volume: Volume | None = None  # In the units of the fit that it was made for.
 
     @classmethod
-    def of(cls, model: Any) -> Self:
-        """Read the parameters of an estimator."""
-        beta = float(BETAS.get(model.beta_loss, model.beta_loss))
-        limits = model.n_nonzero_W, model.n_nonzero_H
-        if beta != 2 and (limits != (None, None) or model.solver == "classic"):
-            raise ValueError(
-                f"beta_loss={model.beta_loss!r} works neither with n_nonzero_W or "
-                "n_nonzero_H nor with solver='classic'. Use beta_loss='frobenius', or "
-                "get sparsity from alpha_W, alpha_H and l1_ratio."
-            )
-        alpha_H = model.alpha_W if model.alpha_H == "same" else model.alpha_H
+    def of(cls, model: "NMFTransformer", chosen_alpha: float = 0.0) -> Self:
+        """Read an estimator's parameters; ``chosen_alpha`` stands for ``"auto"``."""
+        loss = model.beta_loss
+        beta = BETAS[loss] if isinstance(loss, str) else float(loss)
+        _check_combination(model, beta)
+        alpha_W = chosen_alpha if model.alpha_W == "auto" else float(model.alpha_W)
         return cls(
-            beta, float(model.alpha_W), float(alpha_H), float(model.l1_ratio), *limits
+            beta=beta,
+            alpha_W=alpha_W,
+            alpha_H=alpha_W if model.alpha_H == "same" else float(model.alpha_H),
+            l1_ratio=float(model.l1_ratio),
+            n_nonzero_W=model.n_nonzero_W,
+            n_nonzero_H=model.n_nonzero_H,
+            # With nothing to fix the scale, any volume could shrink at no cost.
+            sum_to_one=model.sum_to_one or ("components" if model.min_volume else None),
+            signed=bool(model.allow_negative),
+            zeros_missing=model.missing_values == 0,
         )
 
-    def data(self, X: Any, rescale: bool = False, unit: float | None = None) -> Data:
-        """Check that the loss is defined for X."""
-        data = Data(X, rescale=rescale, missing=True, unit=unit)
+    def data(
+        self,
+        X: Matrix,
+        weights: Input = None,
+        *,
+        rescale: bool = False,
+        unit: float | None = None,
+    ) -> Data:
+        """Check the weights, and that the loss is defined for X."""
+        table = weighted(X, weights, self.zeros_missing)
+        data = self.read(table, rescale=rescale, unit=unit)
+        if (smaller := compacted(table, data.n_missing)) is not table:
+            data = self.read(smaller, unit=data.unit)
         if self.beta <= 0 and data.n_nonzero < data.n_observed:
             raise ValueError(
                 "When beta_loss <= 0 and X contains zeros, the solver may diverge. "
                 "Please add small values to X, or use a positive beta_loss. Or mark "
-                "them as missing with NaN."
+                "them as missing with missing_values=0."
             )
         return data
 
-    def penalties(
-        self, shape: tuple[float, int], unit: float, k: int, fixed: Array | None = None
-    ) -> tuple[Penalty, Penalty]:
-        """Return those of W and H, for X over ``unit`` and factors over its root."""
-        n_samples, n_features = shape
-        l1 = self.l1_ratio * unit ** (0.5 - self.beta)
-        l2 = (1 - self.l1_ratio) * unit ** (1 - self.beta)
-        on_W, on_H = n_features * self.alpha_W, n_samples * self.alpha_H
-        limit_H = nonzero_limit(self.n_nonzero_H, n_features)
-        known = None if fixed is None else fixed / np.float64(unit**0.5)
-        return (
-            Penalty(0, on_W * l1, on_W * l2, nonzero_limit(self.n_nonzero_W, k)),
-            Penalty(1, on_H * l1, on_H * l2, limit_H, fixed=known),
+    def read(
+        self, table: Weighted, *, rescale: bool = False, unit: float | None = None
+    ) -> Data:
+        """Check the values of a table."""
+        return Data(
+            table.X,
+            rescale=rescale,
+            signed=self.signed,
+            missing=True,
+            unit=unit,
+            weights=table.weights,
+            stored_only=table.stored_only,
         )
 
-    def value(self, data: Data, codes: Array, H: Array, loss: float) -> float:
+    def unit(self, data: Table) -> float:
+        """Return what converts the objective on ``data`` to the caller's units."""
+        return data.unit**self.beta * data.weights.unit
+
+    def penalties(
+        self,
+        data: Table,
+        k: int,
+        fixed: Array | None = None,
+        n_samples: float | None = None,
+    ) -> tuple[Penalty, Penalty]:
+        """Return those of W and H, for X over its unit and factors over that's root."""
+        n_features, root = data.shape[1], data.unit**0.5
+        l1 = self.l1_ratio * data.unit ** (0.5 - self.beta) / data.weights.unit
+        l2 = (1 - self.l1_ratio) * data.unit ** (1 - self.beta) / data.weights.unit
+        on_W = n_features * self.alpha_W
+        on_H = (data.shape[0] if n_samples is None else n_samples) * self.alpha_H
+        return (
+            Penalty(
+                axis=0,
+                l1=on_W * l1,
+                l2=on_W * l2,
+                limit=nonzero_limit(self.n_nonzero_W, k),
+                total=1 / root if self.sum_to_one == "codes" else None,
+            ),
+            Penalty(
+                axis=1,
+                l1=on_H * l1,
+                l2=on_H * l2,
+                limit=nonzero_limit(self.n_nonzero_H, n_features),
+                fixed=None if fixed is None else fixed / np.float64(root),
+                total=1 / root if self.sum_to_one == "components" else None,
+                volume=self.volume,
+            ),
+        )
+
+    def value(self, data: Table, codes: Array, H: Array, loss: float) -> float:
         """Add the penalties to ``loss``, and return to the units of X."""
-        on_W, on_H = self.penalties(data.shape, data.unit, len(H))
-        return (loss + on_W.value(codes) + on_H.value(H)) * data.unit**self.beta
+        on_W, on_H = self.penalties(data, len(H))
+        return (loss + on_W.value(codes) + on_H.value(H)) * self.unit(data)
 
     def encode(
-        self, data: Data, H: Array, settings: Settings, start: Array | None = None
+        self,
+        data: Data,
+        H: Array,
+        settings: Settings,
+        start: Array | None = None,
+        *,
+        diagonal: bool = False,
+        exhaustive: bool = False,
     ) -> tuple[Array, float, Run]:
-        """Return the best codes for ``H``, their loss, and how the run went."""
-        penalty = self.penalties(data.shape, data.unit, len(H))[0]
-        if self.beta == 2 and not data.n_missing:
+        """Return the best codes for ``H``, their loss, and how the run went.
+
+        ``exhaustive`` runs all ``max_iter`` iterations.
+        """
+        penalty = self.penalties(data, len(H))[0]
+        if self.beta == 2 and not data.n_missing and data.weights.even:
             codes, change, run = encode(
-                data, H, penalty, settings.max_iter, settings.tol
+                data, H, penalty, settings.max_iter, settings.tol, exhaustive=exhaustive
             )
             return codes, data.loss(change), run
-        return encode_entrywise(Terms(data, self.beta), H, penalty, settings, start)
+        terms = Terms(data, self.beta)
+        return encode_entrywise(
+            terms, H, penalty, settings, start, diagonal=diagonal, exhaustive=exhaustive
+        )

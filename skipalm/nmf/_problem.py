@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._factor.classic import Codes, Factor
+from .._factor.entrywise import Entrywise
 from .._factor.table import Table
 from .._factor.tuned import TunedProblem
-from .._typing import PerSample
-from ._blocks import MultiplicativeFactor, snapped
+from .._typing import Array, PerSample
 
 _RAMP = 20  # Iterations over which the limit on the components tightens.
+_MOST_DRIFT = 1e3  # Of the ratio between the lengths of a component and its codes.
 
 
 class NMFProblem(TunedProblem):
@@ -20,11 +21,7 @@ class NMFProblem(TunedProblem):
         self, data: Table, codes: Codes, components: Factor, max_iter: int
     ) -> None:
         super().__init__(data, codes, components)
-        if isinstance(codes, MultiplicativeFactor):
-            self.unit = data.unit**codes.terms.beta
-            share = self.noise / (self.scale or 1)
-            self.scale = codes.terms.flat_losses().sum()
-            self.noise = share * self.scale
+        self._ratios: Array | None = None  # Of the factors' sizes, early in the run.
         self._limit = components.prox.limit
         most = np.count_nonzero(components.x[components.prox.n_fixed :], axis=1).max(
             initial=0
@@ -34,17 +31,21 @@ class NMFProblem(TunedProblem):
         self._tighten(0)
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        if self.codes.prox.weighted and self.components.prox.weighted:
-            self._balance()
+        on_W, on_H = self.codes.prox, self.components.prox
+        if on_W.total is None and on_H.total is None:
+            if on_W.weighted and on_H.weighted:
+                self._balance()
+            elif not (on_W.weighted or on_H.weighted) and self._may_drift(k):
+                self._hold_scale()
         if k <= self._ramp:
             self._tighten(k)
             return True
         return super().revise(k, progress, stalled)
 
     def finish(self) -> None:
-        for block in self.blocks:
-            if isinstance(block, MultiplicativeFactor):
-                block.x = block.prox.pinned(snapped(block.x))
+        block = self.components
+        if isinstance(block, Entrywise) and (negligible := block.negligible()).any():
+            block.x = block.tidied(block.x, negligible, block.own_losses())[0]
         if self.components.prox.limit != self._limit:  # A callback cut the ramp short.
             final = replace(self.components.prox, limit=self._limit)
             self.components.x = final(self.components.x, 0.0)
@@ -58,12 +59,33 @@ class NMFProblem(TunedProblem):
                 self.components.prox, limit=self._limit + extra
             )
 
+    def _may_drift(self, k: int) -> bool:
+        block = self.components
+        return k % 20 == 1 or block.alpha != block.beta or isinstance(block, Entrywise)
+
+    def _hold_scale(self) -> None:
+        """Undo a drift of scale between the factors: the loss does not resist it."""
+        with np.errstate(divide="ignore"):
+            ratios = np.sqrt(self.components.sizes()[1] / self.codes.sizes()[1])
+        self._ratios = ratios if self._ratios is None else self._ratios
+        drift = ratios / np.where(self._ratios > 0, self._ratios, np.nan)
+        far = (drift > 0) & np.isfinite(drift)
+        far &= (drift > _MOST_DRIFT) | (drift < 1 / _MOST_DRIFT)
+        far[: self.components.prox.n_fixed] = False
+        if far.any():
+            factor = np.sqrt(np.where(far, drift, 1))[:, None]
+            self.codes.rescale(factor)
+            self.components.rescale(1 / factor)
+
     def _balance(self) -> None:
         """Scale each component against its codes, to the least penalty.
 
         Steps alone would take thousands of iterations along this valley.
         """
-        (w1, w2), (h1, h2) = self.codes.l1_and_l2(), self.components.l1_and_l2()
+        (w1, w2), (h1, h2) = (
+            block.sizes() * [[block.prox.l1], [block.prox.l2]]
+            for block in (self.codes, self.components)
+        )
         alive = (w1 + w2 > 0) & (h1 + h2 > 0)
         alive[: self.components.prox.n_fixed] = False
         # One Newton step in the logarithm of the factor; it is always a descent.

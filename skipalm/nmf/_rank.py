@@ -1,21 +1,23 @@
 """The choice of the rank, by the error on held-out entries."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import Bunch, check_array, check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._checks.arrays import standardise
 from .._checks.parameters import NONE, POSITIVE, Kind, check_parameters, integer
+from .._compute.threads import serial_blas
 from .._factor.data import INPUT_RULES
-from .._factor.divergence import divergence
-from .._typing import Array
+from .._typing import Input, Matrix, Seed
 from ._estimator import SparseNMF
+from ._fitting import LocalFitting
+from ._holdout import hide
+from ._inputs import given_factors
 from ._objective import Objective
+from ._planning import measured, plan_of
 
 _KINDS = {
     "candidates": Kind(
@@ -29,14 +31,14 @@ _KINDS = {
 
 
 def select_rank(
-    X: Any,
+    X: Input,
     candidates: Iterable[int],
     estimator: SparseNMF | None = None,
     *,
     holdout: float = 0.1,
     n_repeats: int = 3,
     n_jobs: int | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> tuple[int, Bunch]:
     """Choose ``n_components`` by how well each value predicts hidden entries.
 
@@ -82,7 +84,6 @@ def select_rank(
     model = SparseNMF() if estimator is None else clone(estimator)
     model._settings()
     X = check_array(standardise(X), input_name="X", **INPUT_RULES)
-    X = Objective.of(model).data(X).X
     seeds = check_random_state(random_state).randint(2**31, size=n_repeats)
     errors = Parallel(n_jobs)(
         delayed(_held_out_error)(X, model, rank, holdout, seed)
@@ -96,38 +97,19 @@ def select_rank(
     return int(candidates[np.argmin(curve.error)]), curve
 
 
-def _hide(X: Any, share: float, seed: int) -> tuple[Any, Array, Array, Array]:
-    """Return X with NaN in random places, and those places with their values."""
-    size = X.shape[0] * X.shape[1]
-    count = min(share * size, 2 * X.nnz if sparse.issparse(X) else size)
-    places = np.random.default_rng(seed).choice(size, max(int(count), 1), replace=False)
-    rows, columns = np.divmod(places, X.shape[1])
-    values = np.asarray(X[rows, columns]).ravel()
-    if sparse.issparse(X):
-        holes = np.full(len(rows), np.nan, X.dtype)
-        X = X + sparse.csr_array((holes, (rows, columns)), X.shape)
-    else:
-        X = X.copy()
-        X[rows, columns] = np.nan
-    known = ~np.isnan(values)
-    if not known.any():
-        raise ValueError("No observed entry was held out. Raise holdout.")
-    return X, rows[known], columns[known], values[known].astype(np.float64)
-
-
 def _held_out_error(
-    X: Any, model: SparseNMF, rank: int, share: float, seed: int
+    X: Matrix, model: SparseNMF, rank: int, share: float, seed: int
 ) -> float:
-    X, rows, columns, values = _hide(X, share, seed)
     model = clone(model).set_params(n_components=rank)
     if model.random_state is None:
         model.set_params(random_state=seed)
-    W, beta = model._fit(X, None, None), Objective.of(model).beta
-    guesses = np.zeros(len(values))
-    for codes, component in zip(W.T, model.components_, strict=True):
-        guesses += codes[rows] * component[columns]
-    if beta <= 1:  # One guess of zero must not make the error infinite.
-        guesses = np.maximum(guesses, 1e-3 * values.mean())
-    errors = np.empty(len(values))
-    divergence(values, guesses, beta, errors)
-    return float(errors.mean())
+    objective = Objective.of(model)
+    whole = objective.data(X, rescale=model.solver != "classic")
+    table, hidden = hide(whole, share, seed)
+    data = objective.read(table, unit=whole.unit)
+    plan = plan_of(model, given_factors(model, data.shape, None, None, warm=False))
+    with serial_blas:
+        W, H, _, run = LocalFitting(data, measured(plan, model, data)[0]).best()
+    run.warn_if_ignored()
+    run.warn_if_unconverged()
+    return hidden.error(W, H, objective.beta) * objective.unit(data)

@@ -1,9 +1,11 @@
 """Starting points: random, and NNDSVD of Boutsidis and Gallopoulos (2008)."""
 
 import numpy as np
+from scipy.optimize import nnls
 
-from .._compute.dense import inner
-from .._factor.data import Data
+from .._compute.dense import gram, inner
+from .._factor.penalty import Penalty
+from .._factor.table import Table
 from .._typing import Array
 from ._low_rank import LowRank
 
@@ -21,7 +23,9 @@ def resolve(init: str | None, k: int, shape: tuple[int, int]) -> str:
     return init
 
 
-def random_start(data: Data, k: int, rng: np.random.RandomState) -> tuple[Array, Array]:
+def random_start(
+    data: Table, k: int, rng: np.random.RandomState
+) -> tuple[Array, Array]:
     """Return codes and components whose product has about the mean of the data."""
     size = np.sqrt(data.mean / k)
     H = size * np.abs(rng.standard_normal((k, data.shape[1])))
@@ -30,7 +34,7 @@ def random_start(data: Data, k: int, rng: np.random.RandomState) -> tuple[Array,
 
 
 def svd_start(
-    data: Data, low_rank: LowRank, init: str, rng: np.random.RandomState
+    data: Table, low_rank: LowRank, init: str, rng: np.random.RandomState
 ) -> tuple[Array, Array]:
     """Return the codes and the components of one of the NNDSVD starts."""
     W, values, H = low_rank.svd()
@@ -42,7 +46,7 @@ def svd_start(
 
 
 def fill_zeros(
-    factor: Array, data: Data, init: str, rng: np.random.RandomState
+    factor: Array, data: Table, init: str, rng: np.random.RandomState
 ) -> None:
     """Fill in the units of a factor, so that the start scales with X."""
     size = np.sqrt(data.peak / data.unit)
@@ -81,4 +85,21 @@ def with_known_rows(W: Array, H: Array, known: Array) -> tuple[Array, Array]:
     W, H = W[taken + free].astype(float), H[taken + free].astype(float)
     W[: len(known)] *= (norms[taken] / np.linalg.norm(known, axis=1))[:, None]
     H[: len(known)] = known
+    return W, H
+
+
+def feasible(W: Array, H: Array, on_W: Penalty, on_H: Penalty) -> tuple[Array, Array]:
+    """Move the scale between the factors, so that sums to one change W H least."""
+    if on_H.total is not None:
+        by = H.sum(axis=1, keepdims=True) / on_H.total
+        by[: on_H.n_fixed] = 1
+        return W * by, on_H(
+            H / np.where(by > 0, by, 1), 0.0
+        ) if on_H.limit or not by.all() else H / by
+    if on_W.total is not None:
+        by = nnls(gram(W), on_W.total * W.sum(axis=1, dtype=float))[0][:, None]
+        by = np.maximum(by, 0.1 * by.mean()) if by.any() else by + 1
+        by[: on_H.n_fixed] = 1
+        W = on_W.rescaled(W * by)
+        return on_W(W, 0.0) if on_W.limit or not W.any(axis=0).all() else W, H / by
     return W, H

@@ -1,74 +1,148 @@
 """One step of ``SparseNMF.partial_fit``."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._compute.dense import gram, product
+from .._compute.dense import product
 from .._factor.data import Data
-from .._factor.stream import fit_statistics, forgetting
+from .._factor.encode import start_codes
+from .._factor.multiplicative import MultiplicativeFactor, exponent
+from .._factor.penalty import Penalty
+from .._factor.stream import fit_statistics, forgetting, improve
 from .._factor.terms import Terms
 from .._factor.tuned import SweptFactor
 from .._typing import Array
 from ..engine._driver import Run
 from ..engine._settings import Settings
-from ._blocks import exponent
-from ._objective import Objective
+from ._fitting import Plan, Result
+
+_CODE_ITERATIONS, _COMPONENT_ITERATIONS = 4, 2
+_ENTRYWISE_CODES = Settings(max_iter=20, tol=1e-2)
+
+
+class Past(NamedTuple):
+    """A weighted count of samples, and the two terms of a surrogate of their loss."""
+
+    weight: float
+    bend: Array
+    pull: Array
+
+    def times(self, factor: float) -> "Past":
+        return Past(self.weight, self.bend * factor, self.pull * factor)
+
+
+class _Remembering(MultiplicativeFactor):
+    """Components on the batch's divergence, plus the surrogate of the earlier ones."""
+
+    lift = 0.0
+
+    def __init__(self, x: Array, penalty: Penalty, terms: Terms, past: Past) -> None:
+        super().__init__(x, penalty, terms)
+        self.past = self.present = past  # The second includes the batch, after a step.
+        self.power = 1 / exponent(terms.beta)
+
+    def split_gradient(self, z: Array) -> tuple[Array, Array]:
+        (pull, push), powers = super().split_gradient(z), z**self.power
+        pull, push = self.past.pull + pull * powers, self.past.bend + push
+        self.present = Past(self.past.weight, push, pull)
+        return pull / np.where(powers > 0, powers, 1), push
+
+    def varying_loss(self) -> float:
+        """Return the last surrogate, up to a constant."""
+        x, rest = np.maximum(self.x, 1e-100), 1 - self.power
+        inverse_gain = x**rest / rest if rest else np.log(x)
+        return float(np.sum(self.present.bend * x - self.present.pull * inverse_gain))
+
+
+def _codes(data: Data, H: Array, plan: Plan) -> tuple[Array, float]:
+    """Return good codes for the batch, and their loss."""
+    objective = plan.objective
+    if objective.beta != 2 or data.n_missing or not data.weights.even:
+        return objective.encode(data, H, _ENTRYWISE_CODES)[:2]
+    penalty = objective.penalties(data, plan.k)[0]
+    block = SweptFactor(np.zeros((plan.k, data.shape[0])), penalty, data)
+    block.n_sweeps = 8
+    block.face(H)
+    start_codes(block, data.shape[1])
+    improve(block, plan.settings, _CODE_ITERATIONS)
+    return block.x, block.loss()
+
+
+def _as_if_fitted(H: Array, bend: Array, penalty: Penalty, beta: float) -> Array:
+    """Return the pull for which ``H`` is the best, given the other term."""
+    slope = penalty.l1 + penalty.l2 * H
+    if beta == 2:
+        return product(bend, H) + slope
+    return (bend + slope) * H ** (1 / exponent(beta))
 
 
 def learn_batch(
-    data: Data,
-    H: Array,
-    objective: Objective,
-    settings: Settings,
-    fixed: Array | None,
-    past: tuple[float, Array, Array] | None,
-    n_seen: int,
-    forget_factor: float,
-) -> tuple[Array, tuple[float, Array, Array], Array, float, Run]:
-    """Return new components and statistics, and the batch's codes and loss.
+    data: Data, H: Array, plan: Plan, past: Past | None, n_seen: int, forget: float
+) -> tuple[Result, Past]:
+    """Return new components with the batch's codes and loss before them, and the past.
 
-    The statistics are a weighted count of samples, and the two terms of a surrogate of
-    their loss. After a plain fit there are none; the ``n_seen`` earlier samples are
-    then taken to be like the batch, and to be best fitted by ``H``.
+    After a plain fit there is no past. The ``n_seen`` earlier samples are then taken to
+    be like the batch, and to be best fitted by ``H``.
     """
-    (n_new, _), beta, k = data.shape, objective.beta, len(H)
+    n_new, beta, terms = (
+        data.shape[0],
+        plan.objective.beta,
+        Terms(data, plan.objective.beta),
+    )
+
+    def penalty(weight: float) -> Penalty:
+        return plan.objective.penalties(data, plan.k, plan.fixed, weight)[1]
+
     if beta != 2:  # Features that were never seen must be able to grow.
         H = np.maximum(H, 1e-2 * H.mean(axis=0) + 1e-6 * H.mean())
-    codes, loss, run = objective.encode(
-        data, H, Settings(max_iter=4 if beta == 2 else 20)
-    )
-    terms, power = Terms(data, beta), exponent(beta)
-    dtype: Any = data.rough_dtype(k)
-    if beta != 2:
-        pull, bend = terms.split_gradient(codes, H, 1)
-        pull *= H ** (1 / power)
-    elif data.n_missing:
-        bend, pull = gram(codes), terms.completed(codes, H, 1)
-    else:
-        bend, pull = gram(codes), data.project(codes.astype(dtype), 1)
-
-    def penalty(count: float) -> Any:
-        return objective.penalties((count, data.shape[1]), data.unit, k, fixed)[1]
-
-    if past is None and n_seen:
-        old, slope = bend * n_seen / n_new, penalty(n_seen).l1 + penalty(n_seen).l2 * H
-        best = (
-            product(old, H) + slope if beta == 2 else (old + slope) * H ** (1 / power)
-        )
-        past = n_seen, old, best
-    count = float(n_new)
+        H = penalty(0).pinned(penalty(0).rescaled(H))
+    codes, loss = _codes(data, H, plan)
     if past is not None:
-        fade = forgetting(n_seen, n_new, forget_factor)
-        count = count + fade * past[0]
-        bend = bend + fade * past[1]
-        pull = pull + fade * past[2]
-    on_H = penalty(count)
-    if beta == 2:
-        block = SweptFactor(H.astype(dtype), on_H, data)
-        run = fit_statistics(block, bend, pull, settings)
-        H = block.x
+        past = past.times(1 / data.weights.unit)
+    elif n_seen:
+        bend = (
+            terms.bound(codes, 1) if beta == 2 else terms.split_gradient(codes, H, 1)[1]
+        )
+        bend = bend * n_seen / n_new
+        past = Past(n_seen, bend, _as_if_fitted(H, bend, penalty(n_seen), beta))
     else:
-        push = bend + on_H.l1 + on_H.l2 * H
-        H = np.divide(pull, push, out=H ** (1 / power), where=push > 0) ** power
-    return on_H.pinned(H), (count, bend, pull), codes, loss, run
+        past = Past(0.0, np.zeros((1, 1)), np.zeros((1, 1)))
+    fade = forgetting(n_seen, n_new, forget)
+    past = past.times(fade)._replace(weight=n_new + fade * past.weight)
+    step = _by_sweeps if beta == 2 else _by_multiplying
+    H, past, run = step(terms, codes, H, penalty(past.weight), past, plan.settings)
+    return Result(codes, H, loss, run), past.times(data.weights.unit)
+
+
+def _by_sweeps(
+    terms: Terms,
+    codes: Array,
+    H: Array,
+    penalty: Penalty,
+    past: Past,
+    settings: Settings,
+) -> tuple[Array, Past, Run]:
+    data, dtype = terms.data, terms.data.rough_dtype(len(H))
+    if data.n_missing or not data.weights.even:
+        pull = terms.completed(codes, H, 1)
+    else:
+        pull = data.project(codes.astype(dtype), 1)
+    past = Past(past.weight, terms.bound(codes, 1) + past.bend, pull + past.pull)
+    block = SweptFactor(H.astype(dtype), penalty, data)
+    run = fit_statistics(block, past.bend, past.pull, settings)
+    return penalty.pinned(block.x), past, run
+
+
+def _by_multiplying(
+    terms: Terms,
+    codes: Array,
+    H: Array,
+    penalty: Penalty,
+    past: Past,
+    settings: Settings,
+) -> tuple[Array, Past, Run]:
+    block = _Remembering(H, penalty, terms, past)
+    block.face(codes)
+    run = improve(block, settings, _COMPONENT_ITERATIONS)
+    return block.x, block.present, run

@@ -199,7 +199,7 @@ def test_zeros_give_finite_results(solver, init, container):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (-X, {}, "Negative values in data.*clip or shift"),
+        (-X, {}, "Negative values in data.*allow_negative=True"),
         (sparse.csr_array(-X), {}, "Negative values in data"),
         (X + np.inf, {}, "contains infinity"),
         (X[0], {}, "Expected 2D array"),

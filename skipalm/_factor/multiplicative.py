@@ -3,11 +3,10 @@
 import numpy as np
 
 from .._compute.jit import kernel
-from .._factor.entrywise import Entrywise
-from .._factor.penalty import Penalty
 from .._typing import Array, PerSample
 from ..engine._settings import EXACT_STEPS
 from ..engine._steps import StepRule
+from .entrywise import Entrywise
 
 # A multiplicative step cannot leave zero, and is slow to leave its neighbourhood. So
 # positive entries stay above a floor until the end, and those that should grow step as
@@ -41,9 +40,11 @@ def _multiply(y: Array, ratio: Array, lift: float, top: Array) -> None:
             ratio[j, i] = value if y[j, i] > 0 else 0
 
 
-def snapped(x: Array) -> Array:
-    """Return ``x`` with zeros for the entries that rest on or near the floor."""
-    return np.where(x > 2 * _FLOOR * x.max(axis=0), x, 0)
+def extrapolated_in_proportion(x: Array, previous: Array, inertia: PerSample) -> Array:
+    """Return the extrapolated point, with each entry from a third to thrice its own."""
+    out = np.empty_like(x)
+    _extrapolate(x, previous, np.array(inertia, x.dtype, ndmin=1), out)
+    return out
 
 
 def exponent(beta: float) -> float:
@@ -56,38 +57,28 @@ class MultiplicativeFactor(Entrywise):
 
     capped = True
     honours = EXACT_STEPS
-    n_steps = 0
+    lift, n_steps = _LIFT, 0
 
     def extrapolated(self, inertia: PerSample) -> Array:
-        out, weights = np.empty_like(self.x), np.array(inertia, self.x.dtype, ndmin=1)
-        _extrapolate(self.x, self.previous, weights, out)
-        return out
+        return extrapolated_in_proportion(self.x, self.previous, inertia)
+
+    def split_gradient(self, z: Array) -> tuple[Array, Array]:
+        """Return the pull, which may be overwritten, and the push."""
+        return self.terms.split_gradient(self.other, z, self.prox.axis, self.live)
 
     def step(self, rule: StepRule) -> None:
         z, penalty = self.extrapolated(self.beta), self.prox
         y = z if self.alpha is self.beta else self.extrapolated(self.alpha)
-        pull, push = self.terms.split_gradient(self.other, z, penalty.axis, self.live)
-        power = exponent(self.terms.beta) / rule.fixed()
-        lift = _LIFT / (1 + self.n_steps / 4)  # It fades, so that steps settle.
-        x = multiplicative_step(y, z, pull, push, penalty, power, lift)
+        x, push = self.split_gradient(z)
+        if penalty.weighted:
+            push = push + penalty.l1 + penalty.l2 * z
+        x /= np.maximum(push, np.finfo(x.dtype).tiny)
+        if (power := exponent(self.terms.beta) / rule.fixed()) != 1:
+            x **= float(power)
+        lift = self.lift / (1 + self.n_steps / 4)  # It fades, so that steps settle.
+        _multiply(y, x, lift, np.zeros(y.shape[1], y.dtype))
         self.n_steps += 1
-        self.previous, self.x = self.x, x
+        self.previous, self.x = self.x, penalty.pinned(penalty.rescaled(x))
 
-
-def multiplicative_step(
-    y: Array,
-    z: Array,
-    pull: Array,
-    push: Array,
-    penalty: Penalty,
-    power: float,
-    lift: float,
-) -> Array:
-    """Step from ``y``, with the gradient at ``z``; ``pull`` is overwritten."""
-    if penalty.weighted:
-        push = push + penalty.l1 + penalty.l2 * z
-    pull /= np.maximum(push, np.finfo(pull.dtype).tiny)
-    if power != 1:
-        pull **= float(power)
-    _multiply(y, pull, lift, np.zeros(y.shape[1], y.dtype))
-    return penalty.pinned(pull)
+    def negligible(self) -> Array:
+        return self.x <= 2 * _FLOOR * self.x.max(axis=0)

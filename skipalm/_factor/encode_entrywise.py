@@ -1,0 +1,110 @@
+"""Codes for fixed components, when the loss is summed entry by entry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Array, PerSample
+from ..engine._driver import Run, solve
+from ..engine._problem import Problem, Stepper
+from ..engine._settings import Settings
+from .choice import entrywise_block
+from .entrywise import Entrywise, ImputingFactor
+from .multiplicative import MultiplicativeFactor
+from .penalty import Penalty
+from .scoring import ScoringFactor
+from .terms import Terms
+
+_SCORING_SWEEPS = 24
+
+
+def even_codes(terms: Terms, H: Array, penalty: Penalty) -> Array:
+    """Return codes that are equal within a sample, and give it about its total."""
+    (k, m), n = H.shape, terms.data.shape[0]
+    codes = np.zeros((k, n))
+    if penalty.total is not None:
+        return penalty(codes, 0.0)
+    if terms.beta != 2:
+        plain, ones = Terms(terms.data, 1), np.ones((1, m))
+        if not plain.uneven and plain.weights.even:
+            return codes + terms.data.project(ones, 0) / (H.sum() or 1)
+        # One multiplicative step solves the Kullback-Leibler problem of rank one.
+        pull, push = plain.split_gradient(H.sum(axis=0)[None], np.ones((1, n)), 0)
+        codes += pull / np.where(push > 0, push, 1)
+    return codes
+
+
+class _Encoding(Problem):
+    """A batch with one problem for each sample."""
+
+    def __init__(self, block: Entrywise, H: Array, scale: Array) -> None:
+        self.block, self.blocks, self.H = block, [block], H
+        self.patience = 1 if isinstance(block, ScoringFactor) else 4
+        self.values = self.scale = scale
+        self.noise = 1e-15 * scale
+        self.codes, self.losses = block.x.copy(), scale.copy()
+        self.negligible = np.zeros(block.x.shape, bool)
+        self.live = block.live = np.ones(len(scale), bool)
+
+    def prepare(self, block: Stepper) -> None:
+        self.block.face(self.H)
+
+    def objective(self) -> Array:
+        np.copyto(self.losses, self.block.own_losses(), where=self.live)
+        values = self.losses + self.block.prox.by_column(self.block.x)
+        self.values = np.where(self.live, values, self.values)
+        return self.values
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        self._retire(stalled & self.live)
+        return False
+
+    def _retire(self, leaving: Array) -> None:
+        if leaving.any():
+            np.copyto(self.codes, self.block.x, where=leaving)
+            np.copyto(self.negligible, self.block.negligible(), where=leaving)
+            self.live &= ~leaving
+
+    def finish(self) -> None:
+        self._retire(self.live.copy())
+        self.codes, self.losses = self.block.tidied(
+            self.codes, self.negligible, self.losses
+        )
+
+
+def encode_entrywise(
+    terms: Terms,
+    H: Array,
+    penalty: Penalty,
+    settings: Settings,
+    start: Array | None = None,
+    *,
+    diagonal: bool = False,
+    exhaustive: bool = False,
+) -> tuple[Array, float, Run]:
+    """Return the best codes for ``H``, their loss, and how the run went.
+
+    ``diagonal`` keeps to multiplicative or imputing steps. Where the best codes are not
+    unique, those find other ones than scoring does.
+    """
+    H, squared = np.ascontiguousarray(H, np.float64), terms.beta == 2
+    codes = even_codes(terms, H, penalty)
+    scale = terms.losses(H, codes)
+    if start is not None and not squared:  # Sweeps are quick enough from zero.
+        warm = penalty.rescaled(start * codes.any(axis=0) + 1e-30 * codes)
+        # A fit that never needed float64 does not need it for this either.
+        codes, H = warm.astype(start.dtype), H.astype(start.dtype)
+    block = entrywise_block(codes, penalty, terms, coding=True)
+    if diagonal and penalty.total is None:
+        block = (ImputingFactor if squared else MultiplicativeFactor)(
+            codes, penalty, terms
+        )
+    tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) / (100 if squared else 1)
+    if codes.dtype == np.float32:  # A large fit ends near its own tolerance.
+        tol = np.clip(settings.tol / 5, 1e-6, 2e-5)
+    if isinstance(block, ScoringFactor):
+        block.n_sweeps, block.fresh = _SCORING_SWEEPS, False
+    problem = _Encoding(block, H, scale)
+    run = solve(problem, replace(settings, tol=0.0 if exhaustive else tol))
+    codes = penalty.rescaled(problem.codes.astype(np.float64, copy=False))
+    return codes, float(problem.losses.sum()), run

@@ -1,0 +1,119 @@
+"""Quadratics with a Gram matrix for each column of a factor, and sweeps on them."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compute.jit import kernel
+from .._compute.threads import parallel_for
+from .._compute.vectors import WIDE, load, maximum, minimum, scratch, store
+from .._typing import Array
+from .penalty import Penalty
+
+
+class Quadratic(NamedTuple):
+    """The gradient at some point, and the Hessians' lower triangles, row by row.
+
+    ``bends`` has a column for each column of ``slope``, or one that all share.
+    """
+
+    slope: Array
+    bends: Array
+
+
+@cache
+def _triangle(k: int) -> tuple[Array, ...]:
+    return np.tril_indices(k)
+
+
+@cache
+def pair_index(k: int) -> Array:
+    """Return the row of ``bends`` for each entry of a Hessian."""
+    row, column = _triangle(k)
+    index = np.empty((k, k), np.uintp)
+    index[row, column] = index[column, row] = np.arange(len(row))
+    return index
+
+
+def packed(G: Array) -> Array:
+    """Return a symmetric matrix as one column of ``bends``."""
+    return G[_triangle(len(G))][:, None]
+
+
+def pairs_of(A: Array) -> Array:
+    """Return the products of the rows of ``A``, in the order of ``bends``."""
+    row, column = _triangle(len(A))
+    pairs = A[row]
+    pairs *= A[column]
+    return pairs
+
+
+@kernel
+def _sweep(
+    x: Array,
+    model: Quadratic,
+    lower: Array,
+    index: Array,
+    l1: float,
+    locks: bool,
+    order: Array,
+    n_sweeps: int,
+    tile: Array,
+    start: int,
+    stop: int,
+) -> None:
+    k, width = x.shape[0], tile.shape[1]
+    point, slope, least, gain = tile[:k], tile[k:], tile[2 * k :], tile[3 * k :]
+    bends, real = tile[4 * k :], x.dtype.type
+    tiny, shared = real(1e-150 if x.itemsize == 8 else 1e-25), model.bends.shape[1] == 1
+    for first in range(start, stop, width):
+        n = min(width, stop - first)
+        for r in range(len(bends)):
+            for i in range(n):
+                bends[r, i] = model.bends[r, np.uintp(0 if shared else first + i)]
+        for j in range(k):
+            for i in range(n):
+                at = np.uintp(first + i)
+                point[j, i], slope[j, i] = x[j, at], model.slope[j, at]
+                least[j, i] = lower[j, at]
+                inverse = real(1) / max(bends[index[j, j], i], tiny)
+                gain[j, i] = real(0) if locks and x[j, at] == 0 else inverse
+        for _ in range(n_sweeps):
+            for j in order:
+                old, step = load(point, (j, 0), WIDE), load(gain, (j, 0), WIDE)
+                value, cut = old - load(slope, (j, 0), WIDE) * step, step * l1
+                value -= minimum(maximum(value, cut * -1.0), cut)
+                value = maximum(value, load(least, (j, 0), WIDE))
+                store(point, (j, 0), value)
+                for m in range(k):
+                    change = load(bends, (index[j, m], 0), WIDE) * (value - old)
+                    store(slope, (m, 0), load(slope, (m, 0), WIDE) + change)
+        for j in range(k):
+            for i in range(n):
+                at = np.uintp(first + i)
+                x[j, at], model.slope[j, at] = point[j, i], slope[j, i]
+
+
+def sweep_columns(
+    x: Array,
+    model: Quadratic,
+    lower: Array,
+    penalty: Penalty,
+    *,
+    locks: bool,
+    order: Array,
+    n_sweeps: int,
+) -> None:
+    """Lower ``model`` plus the L1 term of ``penalty``, moving ``x`` and the slope.
+
+    Entries stay at or above ``lower``. With ``locks``, those that are 0 stay so.
+    """
+    k, index, l1 = len(x), pair_index(len(x)), penalty.l1
+
+    def task(start: int, stop: int) -> None:
+        tile = scratch(4 * k + len(model.bends), x.dtype)
+        _sweep(x, model, lower, index, l1, locks, order, n_sweeps, tile, start, stop)
+
+    work = x.size * (k + 8) * (n_sweeps + 4) * x.itemsize
+    parallel_for(task, x.shape[1], work, align=WIDE // x.itemsize)

@@ -1,0 +1,202 @@
+"""What a fitted SparseNMF does with its components."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._checks.arrays import is_dask, standardise
+from .._estimator.base import BaseIPALM
+from .._factor.data import INPUT_RULES, Data
+from .._typing import Array, Input, Matrix
+from ..engine._docs import with_sections
+from ._objective import Objective
+
+table_docs = with_sections(
+    table="""\
+X : {array-like, sparse matrix} of shape (n_samples, n_features)
+    Non-negative data. NaN marks a missing value.""",
+    weights="""\
+weights : {array-like, sparse matrix}, default=None
+    Multiplies the loss of each entry; 0 means missing. It broadcasts to X, so
+    shape (n_features,) weighs columns and (n_samples, 1) rows. For error bars
+    use ``1 / sigma**2``.""",
+)
+
+
+class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
+    """Codes for given components. It needs no fitted attribute but ``components_``."""
+
+    solver: str
+    beta_loss: float | str
+    alpha_W: float | str
+    alpha_H: float | str
+    l1_ratio: float
+    n_nonzero_W: float | None
+    n_nonzero_H: float | None
+    allow_negative: bool
+    missing_values: float
+    sum_to_one: str | None
+    min_volume: float | str
+    components_: Array
+    # Set on models of format 1, whose codes multiplicative or imputing steps found.
+    _diagonal_steps = False
+
+    @table_docs
+    def transform(self, X: Input, *, weights: Input = None) -> Array:
+        """Return the codes that best fit each sample of X.
+
+        Parameters
+        ----------
+        {table}
+        {weights}
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components)
+            The matrix W, in float32 if X is.
+        """
+        if is_dask(X):
+            X = self._chunks(X, weights)
+            return self._transform_chunks(X, (len(self.components_),))
+        _, data, codes, _ = self._encoded(X, weights)
+        return np.ascontiguousarray(codes.T, data.X.dtype)
+
+    def inverse_transform(self, X: Input) -> Array:
+        """Return the data that codes stand for.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_components)
+            The matrix W. The code of one sample may be a vector.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            The product ``W H``, which also fills in missing values. A pandas
+            dataframe gives a dataframe with its index.
+        """
+        check_is_fitted(self)
+        W = check_array(standardise(X), accept_sparse=True, ensure_2d=False)
+        if W.shape[-1] != len(self.components_):
+            raise ValueError(
+                f"X has {W.shape[-1]} columns, but the model has "
+                f"{len(self.components_)} components. Pass codes, as transform returns "
+                "them."
+            )
+        if hasattr(X, "iloc") and W.ndim == 2:
+            return type(X)(W @ self.components_, index=X.index)
+        return W @ self.components_
+
+    @table_docs
+    def score(self, X: Input, y: Input = None, *, weights: Input = None) -> float:
+        """Return minus the objective per sample, with the best codes for X.
+
+        The penalty of ``min_volume`` is left out.
+
+        Parameters
+        ----------
+        {table}
+        y : None
+            Ignored.
+        {weights}
+
+        Returns
+        -------
+        float
+            The score; higher is better.
+        """
+        if is_dask(X):
+            return self._score_chunks(self._chunks(X, weights))
+        objective, data, codes, loss = self._encoded(X, weights)
+        H = np.asarray(self.components_)
+        return -objective.value(data, codes, H, loss) / data.shape[0]
+
+    def _validated(self, X: Input, reset: bool) -> Matrix:
+        return validate_data(self, standardise(X), reset=reset, **INPUT_RULES)
+
+    def _chunks(self, X: Input, weights: Input) -> Input:
+        """Check a Dask array against the fitted model, and return it by samples."""
+        from .._compute.chunks import by_samples
+
+        check_is_fitted(self)
+        refuse_chunked_weights(weights)
+        X = by_samples(X)
+        self._validated(np.ones((1, X.shape[-1])), reset=False)
+        return X
+
+    def _checked_components(self, n_features: int) -> Array:
+        """Return ``components_``, which the caller may have assigned."""
+        H = np.asarray(self.components_, np.float64)
+        if H.ndim != 2 or H.shape[1] != n_features or not H.size:
+            raise ValueError(
+                f"X has {n_features} features, but components_ has shape {H.shape}. It "
+                "needs a row for each component, and a column for each feature."
+            )
+        if not (H.min() >= 0 and H.max() < np.inf):
+            raise ValueError(
+                "Negative values, NaN or infinity in components_. Clip or replace them."
+            )
+        return H
+
+    def _fitted_objective(self) -> Objective:
+        if self.alpha_W == "auto" and not hasattr(self, "alpha_W_"):
+            raise ValueError(
+                "alpha_W='auto' is chosen by fit. Call fit, or give a number."
+            )
+        return Objective.of(self, getattr(self, "alpha_W_", 0.0))
+
+    def _encoded(
+        self, X: Input, weights: Input
+    ) -> tuple[Objective, Data, Array, float]:
+        """Return the objective, the checked X, its codes and their loss."""
+        check_is_fitted(self)
+        self._settings()
+        objective = self._fitted_objective()
+        data = objective.data(self._validated(X, reset=False), weights)
+        codes, loss, run = objective.encode(
+            data,
+            self._checked_components(data.shape[1]),
+            self._transform_settings(),
+            diagonal=self._diagonal_steps and weights is None,
+        )
+        run.warn_if_unconverged("transform_max_iter")
+        return objective, data, codes, loss
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = not self.allow_negative
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        state.update(
+            allow_negative=False, missing_values=np.nan, sum_to_one=None, min_volume=0.0
+        )
+        if "components_" in state:
+            alpha_W, alpha_H = state["alpha_W"], state["alpha_H"]
+            state.update(
+                alpha_W_=alpha_W,
+                alpha_H_=alpha_W if alpha_H == "same" else alpha_H,
+                min_volume_=0.0,
+                _diagonal_steps=True,
+            )
+
+
+def refuse_chunked_weights(weights: Input) -> None:
+    """Raise if weights come with a Dask array."""
+    if weights is not None:
+        raise ValueError(
+            "A Dask array cannot have weights. Pass batches in memory, each with its "
+            "weights, to partial_fit or transform."
+        )

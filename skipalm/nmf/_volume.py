@@ -1,0 +1,58 @@
+"""The weight and the scale of the penalty on the components' volume."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from .._factor.data import Data
+from .._factor.penalty import Volume
+from .._factor.terms import Terms
+from ._fitting import LocalFitting, Plan
+from ._low_rank import LowRank
+
+# Components count as one if they differ by less than this share of their length.
+_RESOLUTION = float(os.environ.get("RES", 0.1))
+_PER_NOISE = float(os.environ.get("PER", 0.5))
+
+
+def _noise(data: Data, plan: Plan, terms: Terms) -> float:
+    """Return twice the loss along the strongest direction that the rank leaves out.
+
+    For white noise that is about the samples times its variance, which is the weight
+    that the likelihood of uniform mixtures gives. It also sees how far real materials
+    vary, which is much more than white noise.
+    """
+    filled, k = data.filled(), plan.k
+    if k >= min(data.shape):
+        return 0.0
+    squares = LowRank(filled, k + 1, plan.rng).values() ** 2
+    if terms.beta == 2 and not data.n_missing and data.weights.even:
+        return squares[k]
+    unexplained = max(filled.squared_norm - squares[:k].sum(), squares[k])
+    free = replace(plan.objective, sum_to_one=None, alpha_W=0.0, alpha_H=0.0)
+    loss = (
+        LocalFitting(
+            data, replace(plan.brief(15, 1e-2), objective=free, init=None), terms
+        )
+        .best()
+        .loss
+    )
+    return 2 * loss * squares[k] / (unexplained or 1)
+
+
+def volume_for(data: Data, plan: Plan, min_volume: float | str) -> tuple[Volume, float]:
+    """Return the penalty, and its weight as a share of the trivial model's loss."""
+    terms = Terms(data, plan.objective.beta)
+    if min_volume == "auto":
+        min_volume = _PER_NOISE * _noise(data, plan, terms) / (terms.scale or 1)
+    n, root = data.shape[0], data.unit**0.5
+    # The mean sample, scaled as a component is, gives a component's length.
+    mean = np.maximum(data.filled().project(np.full((1, n), 1 / n), 1)[0], 0)
+    length = np.full(plan.k, np.linalg.norm(mean) * root)
+    if plan.objective.sum_to_one == "components":
+        length /= data.unit * (mean.sum() or 1)
+        if plan.fixed is not None:
+            length[: len(plan.fixed)] *= plan.fixed.sum(axis=1)
+    scales = 1 / (_RESOLUTION * np.where(length > 0, length, 1))
+    return Volume(float(min_volume) * terms.scale, scales), float(min_volume)
