@@ -1,7 +1,5 @@
 """The paper's two blocks: the image in its range, and the kernel on the simplex."""
 
-from weakref import proxy
-
 import numpy as np
 
 from .._compute.dense import inner
@@ -10,6 +8,10 @@ from ..engine._problem import BaseBlock, Problem, Stepper, along
 from ..prox import Box, Simplex
 from ._edges import prior_gradient, prior_value
 from ._frame import Frame
+from ._gamma import to_light
+from ._inputs import require_whole
+from ._statistics import informative_parts, measure
+from ._task import Blur, Task
 
 
 class Image(BaseBlock):
@@ -17,63 +19,57 @@ class Image(BaseBlock):
 
     backtracks = True
 
-    def __init__(self, problem: "ClassicProblem") -> None:
-        super().__init__("image", problem.frame.start.clip(0, 1), Box(0, 1))
-        self.problem = problem
-
-    def prepare(self) -> None:
-        self.transfer = self.problem.frame.transfer(self.problem.kernel.x)
+    def __init__(
+        self, frame: Frame, kernel: Array, weight: float, theta: float
+    ) -> None:
+        super().__init__("image", frame.start.clip(0, 1), Box(0, 1))
+        self.frame, self.weight, self.theta = frame, weight, theta
+        self.transfer = frame.transfer(kernel)
 
     def _misfit(self, u: Array) -> float:
-        frame = self.problem.frame
+        frame = self.frame
         return frame.misfit(frame.backward(self.transfer * frame.forward(u)))
 
     def smooth(self, x: Array) -> float:
-        problem = self.problem
-        return prior_value(x, problem.theta) + problem.weight / 2 * self._misfit(x)
+        return prior_value(x, self.theta) + self.weight / 2 * self._misfit(x)
 
     def gradient(self, z: Array) -> Array:
-        problem, frame = self.problem, self.problem.frame
+        frame = self.frame
         self._misfit(z)
         back = frame.backward(self.transfer.conj() * frame.forward(frame.residual))
-        return prior_gradient(z, problem.theta) + problem.weight * back
+        return prior_gradient(z, self.theta) + self.weight * back
 
     def lipschitz(self) -> float:
         """Bound L: a difference of length r has a squared norm of at most 4 / r^2."""
-        return self.problem.weight + 2 * self.problem.theta * 4 * (2 + 2 / 2 + 4 / 5)
+        return self.weight + 2 * self.theta * 4 * (2 + 2 / 2 + 4 / 5)
 
 
 class Kernel(BaseBlock):
     """The blur that all images share."""
 
     backtracks = True
+    spectra: Array  # Of the sharp images.
 
-    def __init__(self, problem: "ClassicProblem", start: Array) -> None:
+    def __init__(self, frame: Frame, start: Array, weight: float) -> None:
         super().__init__("kernel", start, Simplex())
-        self.problem = problem
-
-    def prepare(self) -> None:
-        self.spectra = self.problem.frame.forward(self.problem.image.x)
+        self.frame, self.weight = frame, weight
 
     def _blurred(self, kernel: Array) -> Array:
-        frame = self.problem.frame
-        return frame.backward(self.spectra * frame.transfer(kernel))
+        return self.frame.backward(self.spectra * self.frame.transfer(kernel))
 
     def gradient(self, z: Array) -> Array:
-        frame = self.problem.frame
+        frame = self.frame
         frame.misfit(self._blurred(z))
         cross = self.spectra.conj() * frame.forward(frame.residual)
-        return self.problem.weight * frame.lags(cross, z.shape)
+        return self.weight * frame.lags(cross, z.shape)
 
     def lipschitz(self) -> float:
         """Bound L by the peak of the images' power spectrum."""
-        return self.problem.weight * float(
-            np.square(abs(self.spectra)).sum((0, 1)).max()
-        )
+        return self.weight * float(np.square(abs(self.spectra)).sum((0, 1)).max())
 
     def curvature(self, z: Array, gradient: Array, x: Array) -> float:
-        seen = self._blurred(x - z)[self.problem.frame.inside]
-        return along(x - z, self.problem.weight * inner(seen, seen))
+        seen = self._blurred(x - z)[self.frame.inside]
+        return along(x - z, self.weight * inner(seen, seen * self.frame.trust))
 
 
 class ClassicProblem(Problem):
@@ -82,14 +78,49 @@ class ClassicProblem(Problem):
     def __init__(
         self, frame: Frame, kernel: Array, weight: float, theta: float, blind: bool
     ) -> None:
-        self.frame, self.weight, self.theta = frame, weight, theta
-        self.image, self.kernel = Image(proxy(self)), Kernel(proxy(self), kernel)
+        self.frame, self.scale = frame, frame.data.size
+        self.image = Image(frame, kernel, weight, theta)
+        self.kernel = Kernel(frame, kernel, weight)
         self.blocks = [self.image, self.kernel] if blind else [self.image]
-        self.scale = frame.data.size
 
     def prepare(self, block: Stepper) -> None:
-        getattr(block, "prepare", lambda: None)()
+        if block is self.kernel:
+            self.kernel.spectra = self.frame.forward(self.image.x)
+        else:
+            self.image.transfer = self.frame.transfer(self.kernel.x)
 
     def objective(self) -> float:
-        self.image.prepare()
+        self.prepare(self.image)
         return self.image.smooth(self.image.x)
+
+
+class ClassicFitter:
+    """The paper's fit: on one scale, from a uniform kernel. It estimates no gamma."""
+
+    def __init__(self, task: Task, n_iter: int) -> None:
+        if len({item.shape for item in task.items}) > 1:
+            raise ValueError(
+                "solver='classic' needs samples of one size. Crop them, or use 'auto'."
+            )
+        require_whole(len(task.items) * task.items[0].size)
+        self.n_iter, self.gamma = n_iter, task.gamma or 1.0
+        grey = informative_parts(task.items, max(task.shape), task.white)
+        self.noise = measure(grey).noise
+        statistics = measure(to_light(grey, self.gamma))
+        weight, theta = statistics.weights(statistics.noise)
+        data = to_light(np.array(task.items) / np.float64(task.white), self.gamma)
+        uniform = np.full(task.shape, 1 / np.prod(task.shape))
+        self.problem = ClassicProblem(
+            Frame(data, task.shape, task.circular),
+            kernel=uniform if task.start is None else task.start,
+            weight=task.weight or weight,
+            theta=task.theta or theta,
+            blind=True,
+        )
+
+    def so_far(self) -> Blur:
+        image, kernel = self.problem.image, self.problem.kernel
+        return Blur(kernel.x, self.gamma, self.noise, image.weight, image.theta)
+
+    def conclude(self) -> Blur:
+        return self.so_far()

@@ -1,35 +1,40 @@
 """The BlindDeconvolver estimator."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin
-from sklearn.utils import check_array
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks.arrays import data_range_of, is_dask
-from .._checks.memory import require_memory
+from .._checks.arrays import is_dask
 from .._checks.parameters import ARRAY, NONE, POSITIVE, Kind, integer, one_of
 from .._checks.samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._checks.warnings import warn
 from .._estimator.base import BaseIPALM
 from .._estimator.docs import shared_docs
-from .._estimator.progress import Progress, with_callbacks
-from .._typing import Array
-from ..engine._driver import Run, solve
-from ..engine._settings import Settings
-from ._classic import ClassicProblem
-from ._frame import Frame
-from ._restoration.restorer import Restorer, blur
-from ._search.choice import choose
-from ._search.kernel import padded
-from ._search.likelihood import Likelihood
-from ._search.pyramid import Pyramid
-from ._search.trial import evidence
-from ._statistics import SATURATED, informative_parts, measure
+from .._estimator.progress import with_callbacks
+from .._typing import Array, Input, Seed
+from ..engine._driver import solve
+from ..engine._settings import Inertia, StepScale
+from ._classic import ClassicFitter
+from ._inputs import (
+    KernelSize,
+    colours,
+    edited,
+    given_kernel,
+    kernel_bound,
+    require_whole,
+    white_of,
+)
+from ._restoration.restorer import Restorer, blur, fill_gaps
+from ._search.fitter import SearchFitter
+from ._search.likelihood import log_likelihood
+from ._search.shapes import padded
+from ._task import Blur, Fitter, Task
 
 
 @shared_docs
@@ -49,9 +54,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     Parameters
     ----------
     kernel_size : "auto", int or tuple of int, default="auto"
-        An odd upper bound on the size of the blur. ``"auto"`` is that of
-        ``kernel_init``, or else 31: less for samples under 155 pixels, and a
-        twentieth of the side, up to 101, for large ones.
+        An upper bound on the size of the blur; an even one is rounded up. ``"auto"``
+        is the size of ``kernel_init``. Without one it finds the size in a picture, up
+        to two sevenths of the shorter side. For signals and the classic solver it is
+        31: less for samples under 155 long, and a twentieth, up to 101, for long ones.
+    gamma : float or "auto", default="auto"
+        Blur acts on values raised to this power, with white at 1. ``"auto"`` chooses
+        between 1, as for raw data, and 2.2, as for most photographs. It is 1 for
+        signals, for data without a known white, and for the classic solver.
     data_weight : float or "auto", default="auto"
         The paper's lambda. Higher values give more detail, and more noise.
         ``"auto"`` follows the estimated noise.
@@ -72,7 +82,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     {engine_parameters}
     max_iter : int, default=200
         The most iterations of ``fit``. On the tuned path an iteration is a round of
-        steps on each block, and a kernel of 31 takes 78.
+        steps on each block, of which it plans about 80.
     tol : float, default=1e-4
         Stop when the objective moves by less than this share of it. The tuned
         ``fit`` follows a fixed plan instead. 0 runs ``max_iter`` iterations.
@@ -82,10 +92,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     Attributes
     ----------
-    kernel_ : ndarray of shape kernel_size
+    kernel_ : ndarray
         The blur: centred as far as its tails allow, summing to 1, and oriented for
-        true convolution. It is a single 1 if no blur was found; with automatic
-        weights, ``transform`` then changes nothing.
+        true convolution. Its shape is ``kernel_size``, or the size that was found.
+    blur_found_ : bool
+        If False, ``kernel_`` is a single 1, and with automatic weights ``transform``
+        only fills in missing values. A search that ends so gives a warning.
+    gamma_ : float
+        The gamma that ``fit`` chose, or was given.
     data_weight_ : float
         The data weight that ``fit`` chose, or was given.
     theta_ : float
@@ -98,6 +112,8 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     Notes
     -----
+    NaN and masked entries are missing, and are filled in. So are the hot and dead
+    pixels of a photograph, while its frame and any date stamp are left as they are.
     The fourth of four channels of an image is taken for alpha, and passes through.
     The method makes no random choice, so ``random_state`` changes nothing.
 
@@ -112,11 +128,18 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     True
     """
 
+    kernel_: Array
+    blur_found_: bool
+    gamma_: float
+    data_weight_: float
+    theta_: float
+
     _block_names = ("image", "kernel")
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
         **SAMPLE_KINDS,
         "kernel_size": one_of("auto") | KERNEL_SIZE,
+        "gamma": POSITIVE | one_of("auto"),
         "data_weight": POSITIVE | one_of("auto"),
         "theta": POSITIVE | one_of("auto"),
         "kernel_init": ARRAY | NONE,
@@ -126,28 +149,30 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     def __init__(
         self,
-        kernel_size: Any = "auto",
+        kernel_size: KernelSize = "auto",
         *,
+        gamma: float | str = "auto",
         data_weight: float | str = "auto",
         theta: float | str = "auto",
-        kernel_init: Any = None,
+        kernel_init: ArrayLike | None = None,
         data_range: float | str = "auto",
         channel_axis: int | None = None,
         image_shape: tuple[int, ...] | None = None,
         boundary: str = "free",
         solver: str = "auto",
-        inertia: Any = "adaptive",
-        gradient_inertia: Any = "same",
+        inertia: Inertia = "adaptive",
+        gradient_inertia: Inertia = "same",
         step_rule: str = "auto",
         lipschitz: str = "auto",
-        step_scale: Any = 1.0,
+        step_scale: StepScale = 1.0,
         max_iter: int = 200,
         tol: float = 1e-4,
         transform_max_iter: int | None = 1000,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
         self.kernel_size = kernel_size
+        self.gamma = gamma
         self.data_weight = data_weight
         self.theta = theta
         self.kernel_init = kernel_init
@@ -169,7 +194,7 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     @with_callbacks
     @shared_docs
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Input, y: object = None) -> Self:
         """Estimate the kernel and the weights.
 
         Parameters
@@ -184,32 +209,31 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             The fitted estimator.
         """
         settings = self._settings()
-        with self._fitting(settings.max_iter) as progress:
-            given = self._given_kernel()
+        with self._fitting(settings.max_iter, X, y) as progress:
+            given = given_kernel(self.kernel_init, self.max_iter)
             samples = read_samples(
                 self, X, default_ndim=None if given is None else given.ndim
             )
-            self._ndim, self._circular = samples.ndim, self.boundary == "circular"
-            shape = self._kernel_shape(samples, given)
-            start = None if given is None else padded(np.atleast_2d(given), shape)
-            items = [_colours(item, samples) for item in samples.items]
-            white = (
-                data_range_of(items) if self.data_range == "auto" else self.data_range
+            task = self._task(samples, given)
+            fitter: Fitter = (
+                ClassicFitter(task, settings.max_iter)
+                if self.solver == "classic"
+                else SearchFitter(task, settings)
             )
-            self.data_range_ = float(white)
-            # A mere peak of blurred data is no bound on the sharp ones.
-            self._has_white = self.data_range != "auto" or (
-                samples.ndim == 2
-                and np.log2(self.data_range_ + 1) in (1, *range(8, 17))
-            )
-            kernel, run = self._estimate(items, shape, start, settings, progress)
-            kernel = kernel.astype(np.float64) / kernel.sum(dtype=np.float64)
-            self.kernel_ = kernel.reshape(shape[-samples.ndim :]).astype(samples.dtype)
+            progress.n_iter = fitter.n_iter
+            progress.snapshot = lambda: {
+                **self._attributes(fitter.so_far(), samples),
+                "n_iter_": progress.done,
+            }
+            run = solve(fitter.problem, settings, progress)
+            self.__dict__.update(self._attributes(fitter.conclude(), samples))
             self._record(run)
+            if run.n_iter and not (self.blur_found_ or run.interrupted):
+                self._warn_of_no_blur()
         return self
 
     @shared_docs
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Input) -> Array | list[Array]:
         """Restore each sample with the fitted kernel.
 
         Parameters
@@ -226,30 +250,29 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             return self._transform_chunks(X, X.shape[1:])
         samples, classic = self._read(X), self.solver == "classic"
         if self.kernel_.max() == 1 and self.data_weight == "auto":
-            return _map(samples, lambda item, out: None)
+            return edited(samples, fill_gaps)
         if classic or self._circular:
-            _require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
+            require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
+        tol = self.tol if classic else 2 * self.tol
         restorer = Restorer(
-            np.atleast_2d(self.kernel_).astype(np.float64),
-            self.data_weight_
-            if self.data_weight == "auto"
-            else float(self.data_weight),
-            self.theta_ if self.theta == "auto" else float(self.theta),
-            self.data_range_,
-            self._has_white,
-            self._circular,
-            classic,
-            replace(
-                self._transform_settings(), tol=self.tol if classic else 2 * self.tol
-            ),
+            kernel=np.atleast_2d(self.kernel_).astype(np.float64),
+            gamma=self.gamma_,
+            weight=_number(self.data_weight) or self.data_weight_,
+            theta=_number(self.theta) or self.theta_,
+            white=self.data_range_,
+            has_white=self._has_white,
+            circular=self._circular,
+            classic=classic,
+            robust=self._robust,
+            settings=replace(self._transform_settings(), tol=tol),
         )
-        result = _map(samples, restorer)
+        result = edited(samples, restorer)
         if self.data_range == "auto" and samples.arrays[0].dtype != np.uint8:
             restorer.warn_if_clipped()
         return result
 
     @shared_docs
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: Input) -> Array | list[Array]:
         """Blur each sample with the fitted kernel.
 
         Parameters
@@ -262,14 +285,17 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             Floats in the shape and the units of X.
         """
         samples = self._read(X)
-        kernel = np.atleast_2d(self.kernel_)
-        return _map(
-            samples,
-            lambda item, out: np.copyto(out, blur(item, kernel, self._circular)),
-        )
+        kernel, white = np.atleast_2d(self.kernel_), self.data_range_
+
+        def draw(item: Array, out: Array) -> None:
+            out[...] = white * blur(
+                item / np.float64(white), kernel, self.gamma_, self._circular
+            )
+
+        return edited(samples, draw)
 
     @shared_docs
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Input, y: object = None) -> float:
         """Return the log-likelihood of the kernel, with the sharp image integrated out.
 
         It needs no sharp image. It sees only the magnitude of the kernel's spectrum,
@@ -289,18 +315,18 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         if is_dask(X):
             return self._score_chunks(X)
         samples = self._read(X)
-        kernel, costs = np.atleast_2d(self.kernel_), []
-        for item in samples.items:
-            side = max(kernel.shape)
-            grey = informative_parts([_colours(item, samples)], side, self.data_range_)
-            costs.append(Likelihood(grey, side, measure(grey).noise).fit(kernel).cost)
-        return -float(np.mean(costs))
+        kernel = np.atleast_2d(self.kernel_)
+        scores = [
+            log_likelihood(colours(item, samples), kernel, self.data_range_)
+            for item in samples.items
+        ]
+        return float(np.mean(scores))
 
     def _has_columns(self) -> bool:
         return hasattr(self, "n_features_in_") or not self.__sklearn_is_fitted__()
 
     @available_if(_has_columns)
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the input columns.
 
         Only a fit to a table has this method, and so only that obeys ``set_output``.
@@ -317,125 +343,78 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         """
         return super().get_feature_names_out(input_features)
 
-    def _read(self, X: Any) -> Samples:
+    def _read(self, X: Input) -> Samples:
         check_is_fitted(self)
         self._settings()
         samples = read_samples(self, X, self._ndim)
         samples.kernel_shape(self.kernel_.shape, self._circular)
         return samples
 
-    def _given_kernel(self) -> Array | None:
-        if self.kernel_init is None:
-            if self.max_iter == 0:
-                raise ValueError("max_iter=0 needs the known kernel in kernel_init.")
-            return None
-        kernel = check_array(
-            self.kernel_init,
-            ensure_2d=False,
-            dtype=np.float64,
-            input_name="kernel_init",
+    def _task(self, samples: Samples, given: Array | None) -> Task:
+        """Note how the data are to be read, and return what the fit is asked."""
+        items = [colours(item, samples) for item in samples.items]
+        self.data_range_, self._has_white = white_of(
+            items, samples.ndim, self.data_range
         )
-        if kernel.min() < 0 or not kernel.any() or kernel.size % 2 == 0:
-            raise ValueError(
-                "kernel_init must be non-negative, not all zero, and odd in each size; "
-                f"it has shape {kernel.shape}. Clip it, or pad it with zeros."
-            )
-        return kernel / kernel.sum()
+        self._ndim, self._circular = samples.ndim, self.boundary == "circular"
+        self._robust = True
+        finds_size = (
+            isinstance(self.kernel_size, str)
+            and given is None
+            and samples.ndim == 2
+            and self.solver != "classic"
+        )
+        shape = kernel_bound(
+            self.kernel_size, given, samples, circular=self._circular, wide=finds_size
+        )
+        return Task(
+            items=items,
+            white=self.data_range_,
+            photographs=self._has_white and samples.ndim == 2,
+            circular=self._circular,
+            shape=shape,
+            trim=finds_size,
+            start=None if given is None else padded(np.atleast_2d(given), shape),
+            gamma=_number(self.gamma),
+            weight=_number(self.data_weight),
+            theta=_number(self.theta),
+        )
 
-    def _kernel_shape(self, samples: Samples, given: Array | None) -> tuple[int, int]:
-        size = self.kernel_size
-        if size == "auto" and given is not None:
-            size = given.shape
-        elif size == "auto":
-            side = int(samples.shapes[:, -samples.ndim :].min())
-            size = min(side // 5, max(31, side // 20), 101) | 1
-        if np.prod(size) % 2 == 0:
-            odd: Any = np.bitwise_or(size, 1).tolist()
-            raise ValueError(
-                f"kernel_size={size} must be odd, so that the kernel has a centre. Use "
-                f"{tuple(odd) if isinstance(odd, list) else odd}."
-            )
-        shape = samples.kernel_shape(size, self._circular)
-        if given is not None and (
-            given.ndim != samples.ndim
-            or np.greater(given.shape, shape[-given.ndim :]).any()
-        ):
-            raise ValueError(
-                f"kernel_init has shape {given.shape}, which does not fit in "
-                f"kernel_size={size}. Leave kernel_size at 'auto'."
-            )
-        return shape
+    def _attributes(self, found: Blur, samples: Samples) -> dict[str, object]:
+        kernel = found.kernel.astype(np.float64) / found.kernel.sum(dtype=np.float64)
+        kernel = kernel.reshape(kernel.shape[-samples.ndim :]).astype(samples.dtype)
+        return {
+            "kernel_": kernel,
+            "blur_found_": bool(kernel.max() < 1),
+            "gamma_": found.gamma,
+            "noise_": found.noise * self.data_range_,
+            "data_weight_": found.weight,
+            "theta_": found.theta,
+        }
 
-    def _estimate(
-        self,
-        items: list[Array],
-        shape: tuple[int, int],
-        start: Array | None,
-        settings: Settings,
-        progress: Progress,
-    ) -> tuple[Array, Run]:
-        """Set the noise and the weights, and return the kernel."""
-        grey = informative_parts(items, max(shape), self.data_range_)
-        statistics = measure(grey)
-        likelihood = Likelihood(grey, max(shape), statistics.noise)
+    def _warn_of_no_blur(self) -> None:
+        advice = (
+            "give kernel_size" if self.kernel_size == "auto" else "raise kernel_size"
+        )
+        warn(
+            "No blur was found, so none will be removed. If the data are blurred, "
+            f"fit on a crop with strong edges and one blur throughout, {advice}, or "
+            "pass a known blur as kernel_init with max_iter=0."
+        )
 
-        def set_weights(spectral_noise: float) -> None:
-            # JPEG moves noise out of the finest scale, where it is measured.
-            hidden = max(spectral_noise**2 - statistics.noise**2, 0)
-            noise = float(np.sqrt(statistics.noise**2 + 0.25 * hidden))
-            weight, theta = statistics.weights(noise)
-            self.noise_ = noise * self.data_range_
-            self.data_weight_ = float(
-                weight if self.data_weight == "auto" else self.data_weight
-            )
-            self.theta_ = float(theta if self.theta == "auto" else self.theta)
+    def _upgrade(self, state: dict[str, object], version: int) -> None:
+        """Format 1 knew no gamma, and restored every pixel alike."""
+        state["gamma"] = 1.0
+        if "kernel_" in state:
+            found = bool(np.asarray(state["kernel_"]).max() < 1)
+            state.update(gamma_=1.0, blur_found_=found, _robust=False)
 
-        if self.solver == "classic":
-            set_weights(0.0)
-            kernel = np.full(shape, 1 / np.prod(shape)) if start is None else start
-            frame = Frame(self._stacked(items), shape, self._circular)
-            paper = ClassicProblem(
-                frame, kernel, self.data_weight_, self.theta_, blind=True
-            )
-            run = solve(paper, settings, progress)
-            return paper.kernel.x, run
-        whole = self._circular and grey.shape[2:] == items[0].shape[1:]
-        white = SATURATED if grey.max() <= 1 else np.inf
-        pyramid = Pyramid(grey, statistics, shape, start, whole, white, settings)
-        progress.n_iter = len(pyramid.rounds)
-        run = solve(pyramid, settings, progress)
-        if start is not None and not run.n_iter:
-            kernel, fit = start, likelihood.fit(start)
-        else:
-            kernel, fit = choose(
-                likelihood, pyramid.candidates, partial(evidence, grey, statistics)
-            )
-        set_weights(fit.noise)
-        return kernel, run
-
-    def _stacked(self, items: list[Array]) -> Array:
-        if len({item.shape for item in items}) > 1:
-            raise ValueError(
-                "solver='classic' needs samples of one size. Crop them, or use 'auto'."
-            )
-        _require_whole(len(items) * items[0].size)
-        return np.array(items) / np.float64(self.data_range_)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
 
-def _colours(item: Array, samples: Samples) -> Array:
-    """Return a view of ``item`` without its alpha channel."""
-    return item[:3] if samples.ndim == 2 and len(item) == 4 else item
-
-
-def _require_whole(n_values: int) -> None:
-    advice = "Use solver='auto' with boundary='free', which works in tiles."
-    require_memory(130.0 * n_values, "Solving this much data at once", advice)
-
-
-def _map(samples: Samples, edit: Callable[[Array, Array], object]) -> Any:
-    """Return a float copy of the samples, after ``edit(item, out)`` on each."""
-    copies: list[Array] = [array.astype(samples.dtype) for array in samples.arrays]
-    results: Any = copies if samples.form == "list" else copies[0]
-    for item, out in zip(samples.items, results, strict=True):
-        edit(_colours(item, samples), _colours(out, samples))
-    return samples.restore(results)
+def _number(value: float | str) -> float | None:
+    """Return a parameter's number, or None for ``"auto"``."""
+    return None if isinstance(value, str) else float(value)

@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._checks.arrays import standardise
 from .._typing import Array
 from ._estimator import BlindDeconvolver
+from ._inputs import KernelSize
 
 
-def deblur(image: Any, kernel_size: Any = "auto", **params: Any) -> tuple[Array, Array]:
+def deblur(
+    image: ArrayLike, kernel_size: KernelSize = "auto", **params: Any
+) -> tuple[Array, Array]:
     """Find the blur of one photograph, and remove it.
 
     Parameters
@@ -17,7 +21,7 @@ def deblur(image: Any, kernel_size: Any = "auto", **params: Any) -> tuple[Array,
     image : array-like of shape (height, width) or (height, width, channels)
         Grey or RGB, as an image reader returns it. An alpha channel passes through.
     kernel_size : "auto", int or (int, int), default="auto"
-        An odd upper bound on the size of the blur.
+        An upper bound on the size of the blur. ``"auto"`` finds the size.
     **params
         Further parameters of :class:`~skipalm.BlindDeconvolver`.
 
@@ -26,7 +30,8 @@ def deblur(image: Any, kernel_size: Any = "auto", **params: Any) -> tuple[Array,
     sharp : ndarray
         Floats in the shape and the units of ``image``.
     kernel : ndarray
-        The blur, which sums to 1.
+        The blur, which sums to 1. If none was found it is a single 1, the image comes
+        back as it was, and there is a warning.
 
     Examples
     --------

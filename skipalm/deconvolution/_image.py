@@ -1,22 +1,30 @@
 """The tuned image block: steps in a metric that the FFT makes diagonal."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from .._compute.jit import kernel
 from .._compute.threads import parallel_for
-from .._typing import Array, PerSample
-from ..engine._driver import Run, solve
-from ..engine._problem import BaseBlock, Problem
-from ..engine._settings import Settings
+from .._typing import Array
+from ..engine._problem import Stepper
+from ..engine._settings import EXACT_STEPS
 from ..engine._steps import StepRule
-from ..prox import Box
-from ._edges import Edges
 from ._frame import Frame
-from ._restoration.texture import SIDE, Texture
+
+
+class Prior(Protocol):
+    """A penalty on images of shape (n, channels, height, width)."""
+
+    @property
+    def value(self) -> float:
+        """The penalty where the last gradient was taken."""
+
+    def gradient(self, u: Array, theta: float) -> Array: ...
+
+    def power(self, down: Array, right: Array) -> Array:
+        """Return the largest curvature over ``2 theta``, at these frequencies."""
 
 
 @kernel
@@ -60,112 +68,75 @@ def _spectral_step(
             slope[plane, i] = now[plane, i] + move * alpha - gradient * length
 
 
-class SpectralImage(BaseBlock):
+class SpectralImage(Stepper):
     """The spectra of the sharp images, with one Lipschitz constant for each frequency.
 
     ``weight |K|^2`` and the prior's curvature at zero bound the Hessian. A box has no
     simple map in that metric, so the range is imposed afterwards.
+
+    Half of a step's transforms serve only to leave out what was not seen. With
+    ``refresh`` above 1, just one step in so many takes them. The others fit the data
+    as that step completed them, which majorises the misfit.
     """
 
+    honours = EXACT_STEPS
     capped = True
     bend = 2.0  # Times theta and the prior's power, it is that curvature.
 
-    def __init__(self, frame: Frame, kernel: Array, prior: Edges | Texture) -> None:
-        self.start = frame.forward(frame.start)
-        super().__init__("image", self.start, Box())
+    def __init__(
+        self, frame: Frame, kernel: Array, prior: Prior, refresh: int = 1
+    ) -> None:
+        super().__init__("image", convex=True)
+        self.x = self.previous = frame.forward(frame.start)
+        self.completed = self.x if refresh > 1 else np.zeros(0)
         self.frame, self.prior, self.transfer = frame, prior, frame.transfer(kernel)
         self.weight = self.theta = self.misfit = 0.0
+        self.refresh, self.n_steps = refresh, 0
         power = prior.power(frame.fourier.down, frame.fourier.right)
         self.power = power.astype(np.float32).ravel()
 
+    def restart(self, kernel: Array, weight: float) -> None:
+        """Go on from rest, with another kernel and weight."""
+        self.previous, self.n_steps = self.x, 0
+        self.transfer, self.weight = self.frame.transfer(kernel), weight
+
     def step(self, rule: StepRule) -> None:
         frame, transfer, n = self.frame, self.transfer.ravel(), self.transfer.size
-        pair, work = (
-            (self.x.reshape(-1, n), self.previous.reshape(-1, n)),
-            15 * self.x.size,
-        )
+        now, before = self.x.reshape(-1, n), self.previous.reshape(-1, n)
         ahead = np.empty((2, *self.x.shape), np.complex64)
-        inputs = (
-            *pair,
-            transfer,
-            np.array([self.beta], np.float32),
-            ahead.reshape(2, -1, n),
+        beta, work = np.array([self.beta], np.float32), 15 * self.x.size
+        look = partial(
+            _look_ahead, now, before, transfer, beta, ahead.reshape(2, -1, n)
         )
-        parallel_for(partial(_look_ahead, *inputs), n, work, 64)
-        z, blurred = frame.backward(ahead)
-        self.misfit = frame.misfit(blurred)
-        new = frame.forward(self.prior.gradient(z, self.theta))
-        spectra = (
-            new.reshape(-1, n),
-            *pair,
-            frame.forward(frame.residual).reshape(-1, n),
+        parallel_for(look, n, work, 64)
+        new = frame.forward(self.prior.gradient(frame.backward(ahead[0]), self.theta))
+        residual = self._residual(ahead[1]).reshape(-1, n)
+        spectra = new.reshape(-1, n), now, before, residual
+        constants = np.array(
+            [self.alpha, self.weight, self.bend * self.theta, 1 / rule.fixed()],
+            np.float32,
         )
-        constants = self.alpha, self.weight, self.bend * self.theta, 1 / rule.fixed()
-        how = transfer, self.power, np.array(constants, np.float32)
-        parallel_for(partial(_spectral_step, spectra, *how), n, work, 64)
+        move = partial(_spectral_step, spectra, transfer, self.power, constants)
+        parallel_for(move, n, work, 64)
         self.previous, self.x = self.x, new
 
+    def _residual(self, blurred: Array) -> Array:
+        """Return the residual's spectrum, given that of the blurred images."""
+        frame, self.n_steps = self.frame, self.n_steps + 1
+        if self.n_steps % self.refresh:
+            return np.subtract(blurred, self.completed, out=blurred)
+        spare = blurred.copy() if self.refresh > 1 else blurred
+        self.misfit = frame.misfit(frame.backward(spare))
+        residual = frame.forward(frame.residual)
+        if self.refresh > 1:
+            self.completed = blurred - residual
+        return residual
+
     def pixels(self) -> Array:
-        """Return the images, and set the frame's residual from them."""
-        images, blurred = self.frame.backward(
-            np.stack([self.x, self.x * self.transfer])
-        )
-        self.frame.misfit(blurred)
-        return images
+        """Return the images, and set the misfit and the frame's residual from them."""
+        self.misfit = self.frame.misfit(self.frame.backward(self.x * self.transfer))
+        return self.frame.backward(self.x.copy())
 
     def objective(self) -> float:
         """Return the objective where the last gradient was taken, which is cheap."""
         return self.prior.value + self.weight / 2 * self.misfit
-
-
-class Restoration(Problem):
-    """The image alone, for a known kernel."""
-
-    patience = 3
-
-    def __init__(self, image: SpectralImage, weight: float, theta: float) -> None:
-        self.image, self.blocks = image, [image]
-        image.weight, image.theta = weight, theta
-        self.scale = image.frame.start.size
-        self.noise = 1e-7 * self.scale
-
-    def objective(self) -> float:
-        return self.image.objective()
-
-
-def restore(
-    frame: Frame, kernel: Array, weight: float, theta: float, settings: Settings
-) -> tuple[Array, Run]:
-    """Return the sharp images behind the frame's data, and how the run went."""
-    prior = Texture() if min(frame.shape) >= SIDE else Edges()
-    image = SpectralImage(frame, kernel, prior)
-    run = solve(Restoration(image, weight, theta), settings)
-    return image.pixels()[frame.inside], run
-
-
-class _Sketch(Restoration):
-    """One step at each of a rising sequence of thetas; only strong edges remain."""
-
-    def __init__(
-        self, image: SpectralImage, weight: float, thetas: Sequence[float]
-    ) -> None:
-        super().__init__(image, weight, thetas[0])
-        self.thetas = thetas
-        self.noise = np.inf  # A rise comes from theta, and is no reason to restart.
-
-    def objective(self) -> float:
-        """Return the latest data term, which is enough to show divergence."""
-        return self.image.weight / 2 * self.image.misfit
-
-    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        self.image.theta = self.thetas[k]
-        return True
-
-
-def sketch(
-    image: SpectralImage, weight: float, thetas: Sequence[float], settings: Settings
-) -> None:
-    """Move ``image`` towards a cartoon of the sharp image."""
-    solve(
-        _Sketch(image, weight, thetas), replace(settings, max_iter=len(thetas), tol=0)
-    )

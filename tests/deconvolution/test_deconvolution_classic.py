@@ -51,7 +51,7 @@ def test_gradients_match_finite_differences(circular, shape):
         move = 1e-6 * rng.normal(size=x.shape)
         for block.x in (x - move, x + move, x):
             values.append(problem.objective())
-        block.prepare()
+        problem.prepare(block)
         slope = np.vdot(block.gradient(x), move)
         assert slope == pytest.approx((values[1] - values[0]) / 2, rel=1e-5)
 

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from skipalm import BlindDeconvolver, deblur
-from skipalm.deconvolution._restoration import restorer
+from skipalm.deconvolution._restoration import tiles
 from skipalm.metrics import aligned_psnr
 
 HOOK = np.zeros((11, 11))
@@ -102,7 +102,7 @@ def test_saturated_lights_do_not_ring():
 def test_tiles_join_without_seams(monkeypatch):
     model = BlindDeconvolver(kernel_init=HOOK, max_iter=0).fit(GREY)
     whole = model.transform(GREY)
-    monkeypatch.setattr(restorer, "_TILE", 1)
+    monkeypatch.setattr(tiles, "_SIDE", 60)
     assert 0 < abs(model.transform(GREY) - whole).mean() < 0.3
 
 
@@ -212,7 +212,6 @@ def test_a_photograph_is_not_read_as_rows_in_silence():
     ("X", "options", "message"),
     [
         (STACK * np.nan, {}, "NaN"),
-        (STACK, {"kernel_size": (8, 9)}, r"must be odd.*\(9, 9\)"),
         (STACK, {"kernel_size": 97}, "larger than a sample.*smaller kernel_size"),
         (BLURRED, {}, "channel_axis=-1"),
         (BLURRED, {"kernel_size": (9, 9)}, "channel_axis=-1"),

@@ -1,7 +1,6 @@
 """The sharp image for a known kernel."""
 
 from dataclasses import dataclass
-from itertools import pairwise, product
 
 import numpy as np
 from scipy import signal
@@ -11,40 +10,53 @@ from ..._typing import Array
 from ...engine._driver import solve
 from ...engine._settings import Settings
 from .._classic import ClassicProblem
+from .._foreign import find_marks, frame_of
 from .._frame import Frame
-from .._image import restore
-from .._statistics import SATURATED
+from .._gamma import to_light, to_values
+from .._gaps import filled
+from .._search.shapes import trimmed
+from .._statistics import NOISE_BELOW_BLACK, SATURATED
+from .bounded import Bounded
+from .problem import restore, usual_prior
+from .tiles import abutting_tiles, blended_tiles
 
-_TILE = 768
-_NOISE_BELOW_BLACK = 0.1  # Of white. Data that go lower are signed, and have no floor.
+_PAPER = 0.8  # Of white. A picture that is mostly brighter is a page, and has no lamps.
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Restorer:
     """Restores one sample, of shape (channels, height, width), at a time."""
 
     kernel: Array
+    gamma: float
     weight: float
     theta: float
     white: float
     has_white: bool  # Whether it bounds the result.
     circular: bool
     classic: bool
+    robust: bool  # False for a model of format 1, which must restore as it did.
     settings: Settings
     most_clipped = 0.0  # The largest share of a sample that was cut off at white.
 
     def __call__(self, item: Array, out: Array) -> None:
-        """Restore ``item`` into ``out``, in tiles so that memory stays small."""
+        """Restore ``item`` into ``out``, which holds a copy of it."""
+        if np.isnan(item).all():
+            raise ValueError("A sample holds only NaN or masked entries. Leave it out.")
         if self.circular or self.classic:
-            out[...] = self._solve(item) * self.white
-        else:
+            out[...] = self._solve(item, self.kernel)
+        elif self.robust:
             self._solve_tiles(item, out)
-        least = float(item.min())
-        if least > -_NOISE_BELOW_BLACK * self.white:
+        else:
+            for tile in abutting_tiles(item.shape, self.kernel.shape):
+                solved = self._solve(item[tile.read], self.kernel)
+                out[tile.write] = solved[tile.keep]
+        least = float(np.nanmin(item))
+        if least > -NOISE_BELOW_BLACK * self.white:
             np.maximum(out, min(least, 0.0), out=out)
         if self.has_white:
             before = out.sum(dtype=np.float64)
-            np.minimum(out, max(self.white, float(item.max())), out=out)
+            np.minimum(out, max(self.white, float(np.nanmax(item))), out=out)
             if before > 0:
                 lost = 1 - out.sum(dtype=np.float64) / before
                 self.most_clipped = max(self.most_clipped, lost)
@@ -58,43 +70,72 @@ class Restorer:
             )
 
     def _solve_tiles(self, item: Array, out: Array) -> None:
-        side = max(_TILE, 12 * max(self.kernel.shape))
-        side = side if item.shape[1] > 1 else side**2
-        spans = [
-            pairwise(np.linspace(0, n, -(-n // side) + 1).astype(int).tolist())
-            for n in item.shape[1:]
-        ]
-        above, before = (2 * n for n in self.kernel.shape)
-        for (top, bottom), (left, right) in product(*spans):
-            i, j = max(top - above, 0), max(left - before, 0)
-            tile = self._solve(item[:, i : bottom + above, j : right + before])
-            tile = tile[:, top - i : bottom - i, left - j : right - j]
-            out[:, top:bottom, left:right] = tile * self.white
+        """Restore what lies inside any frame, in tiles so that memory stays small."""
+        kernel = trimmed(self.kernel)
+        if self.has_white:
+            inside = frame_of(item, self.white)
+            if item[inside].shape != item.shape:
+                fill_gaps(item, out)
+            item, out = item[inside], out[inside]
+        out[...] = 0
+        for tile in blended_tiles(item.shape, kernel.shape):
+            solved = self._solve(item[tile.read], kernel)[tile.keep]
+            solved *= tile.share
+            out[tile.write] += solved
 
-    def _solve(self, item: Array) -> Array:
-        data = item[None] / np.float64(self.white)
+    def _solve(self, item: Array, kernel: Array) -> Array:
+        data = item / np.float64(self.white)
         if self.classic:
-            frame = Frame(data, self.kernel.shape, self.circular)
-            paper = ClassicProblem(
-                frame, self.kernel, self.weight, self.theta, blind=False
-            )
-            run, image = solve(paper, self.settings), paper.image.x[frame.inside]
-        else:
-            saturated = SATURATED if self.has_white and data.max() <= 1 else np.inf
-            frame = Frame(
-                data.astype(np.float32), self.kernel.shape, self.circular, saturated
-            )
-            image, run = restore(
-                frame, self.kernel, self.weight, self.theta, self.settings
-            )
+            frame = Frame(to_light(data[None], self.gamma), kernel.shape, self.circular)
+            paper = ClassicProblem(frame, kernel, self.weight, self.theta, blind=False)
+            solve(paper, self.settings).warn_if_unconverged("transform_max_iter")
+            return self.white * to_values(paper.image.x[frame.inside][0], self.gamma)
+        saturates = self.has_white and not (data > 1).any()
+        data, stamps = data.astype(np.float32), np.zeros(data.shape[1:], bool)
+        if self.robust and self.has_white:
+            faults, stamps = find_marks(data, kernel)
+            data[:, faults | stamps] = np.nan
+        frame = Frame(
+            to_light(data[None], self.gamma),
+            kernel.shape,
+            self.circular,
+            white=SATURATED**self.gamma if saturates else np.inf,
+        )
+        prior = usual_prior(frame)
+        if self.robust:
+            prior = Bounded(prior, *self._range(frame.data, saturates))
+        light, run = restore(
+            frame,
+            kernel,
+            self.weight,
+            self.theta,
+            self.settings,
+            prior=prior,
+            eased=self.robust,
+        )
         run.warn_if_unconverged("transform_max_iter")
-        return image[0].astype(np.float64, copy=False)
+        sharp = to_values(light[0], self.gamma).astype(np.float64)
+        sharp *= self.white
+        np.copyto(sharp, item, where=stamps & ~np.isnan(item))
+        return sharp
+
+    def _range(self, light: Array, saturates: bool) -> tuple[float, float]:
+        """Return the least and the most light that the scene can have had."""
+        least = min(float(light.min()), 0.0)
+        signed = least < -(NOISE_BELOW_BLACK**self.gamma)
+        page = saturates and np.mean(light > _PAPER**self.gamma) > 0.5
+        return -np.inf if signed else least, 1.0 if page else np.inf
 
 
-def blur(item: Array, kernel: Array, circular: bool) -> Array:
-    """Convolve each channel with ``kernel``; a free boundary is mirrored."""
+def fill_gaps(item: Array, out: Array) -> None:
+    """Fill in the NaN of ``out``, a copy of ``item``, and change nothing else."""
+    out[...] = filled(out)
+
+
+def blur(item: Array, kernel: Array, gamma: float, circular: bool) -> Array:
+    """Convolve the light of each channel; a free boundary is mirrored. White is 1."""
     margins = [(0, 0), *((n // 2, n // 2) for n in kernel.shape)]
-    wider = np.pad(
-        item.astype(np.float64), margins, "wrap" if circular else "symmetric"
-    )
-    return signal.oaconvolve(wider, kernel[None], "valid", axes=(1, 2))
+    light = to_light(filled(item.astype(np.float64)), gamma)
+    wider = np.pad(light, margins, "wrap" if circular else "symmetric")
+    blurred = signal.oaconvolve(wider, kernel[None], "valid", axes=(1, 2))
+    return to_values(blurred, gamma)

@@ -10,37 +10,11 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from ..._typing import Array
-from .kernel import identity
+from . import constants
 from .likelihood import Fit, Likelihood
-
-# Sharp pictures gain less than this, in log-likelihood per frequency: the upper figure
-# if the scene has a pattern of its own, and the lower if it has none.
-_LEAST_GAIN = 0.015, 0.06
-# Every lens leaves a tiny blur, which is seldom worth removing.
-_LEAST_TINY_GAIN = 0.15
-_LENS_RADIUS = 2.2
-# A free kernel may be the scene's own pattern. Unless it explains this share of the
-# structure in the spectrum, a trial restoration must speak for it.
-_SURE_SHARE = 0.75
-_CLEAR_SHARE = 0.85  # A favoured kernel loses only below this share of a rival's gain.
-
-
-def disc(shape: tuple[int, ...], radius: float) -> Array:
-    """Return the kernel of a lens out of focus."""
-    offsets = np.indices(shape) - (np.array(shape) // 2)[:, None, None]
-    kernel = np.clip(max(radius, 0.1) + 0.5 - np.hypot(*offsets), 0, 1)
-    return kernel / kernel.sum()
-
-
-def line(shape: tuple[int, ...], end: Array) -> Array:
-    """Return the kernel of steady motion from ``-end`` to ``end``."""
-    times = np.linspace(-1, 1, 8 * max(shape) + 1)[:, None]
-    rows, columns = (
-        np.maximum(1 - abs(times * reach + n // 2 - np.arange(n)), 0)
-        for reach, n in zip(end, shape, strict=True)
-    )
-    kernel = np.einsum("ti,tj", rows, columns)
-    return kernel / kernel.sum()
+from .scene import Level
+from .shapes import disc, identity, line, radius
+from .trial import evidence
 
 
 def _best_disc(shape: tuple[int, ...], cost: Callable[[Array], float]) -> Array:
@@ -67,7 +41,7 @@ def _best_line(
 
 
 def choose(
-    likelihood: Likelihood, found: list[Array], evidence: Callable[[Array], float]
+    likelihood: Likelihood, level: Level, found: list[Array]
 ) -> tuple[Array, Fit]:
     """Return the most credible of the kernels ``found`` and the others, and its fit."""
     shape, unblurred = found[0].shape, identity(found[0].shape)
@@ -84,33 +58,34 @@ def choose(
     # The last kernel is the most refined; an earlier one must be clearly more likely.
     free, free_fit = found[-1], likelihood.fit(found[-1])
     rougher, rougher_fit = found[0], likelihood.fit(found[0])
-    if none.cost - free_fit.cost < _CLEAR_SHARE * (none.cost - rougher_fit.cost):
+    if none.cost - free_fit.cost < constants.CLEAR_SHARE * (
+        none.cost - rougher_fit.cost
+    ):
         free, free_fit = rougher, rougher_fit
 
     def cost(kernel: Array) -> float:
-        return likelihood.fit(kernel, free_fit.coefficients, n_steps=2).cost
+        return likelihood.fit(
+            kernel, free_fit.coefficients, constants.QUICK_FIT_STEPS
+        ).cost
 
     kernel, fit = best([_best_line(shape, cost, cepstrum), _best_disc(shape, cost)])
-    if none.cost - fit.cost < _CLEAR_SHARE * (none.cost - free_fit.cost):
+    if none.cost - fit.cost < constants.CLEAR_SHARE * (none.cost - free_fit.cost):
         kernel, fit = free, free_fit
     # About what a model of all the structure within the kernel's reach would gain.
     structure = np.square(cepstrum).sum() / 2 / likelihood.band.mean()
-    least = np.clip(structure / 4, *_LEAST_GAIN)
-    if _radius(kernel) < _LENS_RADIUS:
-        least = _LEAST_TINY_GAIN
+    least = np.clip(constants.LEAST_SHARE * structure, *constants.LEAST_GAIN)
+    if radius(kernel) < constants.LENS_RADIUS:
+        least = constants.LEAST_TINY_GAIN
     least += np.count_nonzero(kernel) / likelihood.n_observed  # What chance would gain.
     gain = none.cost - fit.cost
     credible = gain > least
-    if credible and kernel is free and gain < _SURE_SHARE * structure:
+    if credible and kernel is free and gain < constants.SURE_SHARE * structure:
         # A trail has few entries for its radius. A cloud needs more evidence.
-        density = np.count_nonzero(kernel > 0.02 * kernel.max()) / max(
-            _radius(kernel), 1
+        density = np.count_nonzero(kernel > constants.BOXED * kernel.max()) / max(
+            radius(kernel), 1
         )
-        credible = gain / structure + evidence(kernel) > 0.3 + 0.015 * density
+        credible = (
+            gain / structure + evidence(level, kernel)
+            > constants.LEAST_EVIDENCE + constants.EVIDENCE_PER_DENSITY * density
+        )
     return (kernel, fit) if credible else (unblurred, none)
-
-
-def _radius(kernel: Array) -> float:
-    """Return the root mean square distance from the centre of mass."""
-    positions = np.indices(kernel.shape).reshape(2, -1)
-    return float(np.sqrt(np.trace(np.cov(positions, aweights=kernel.ravel(), ddof=0))))

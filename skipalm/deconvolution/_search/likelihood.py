@@ -13,16 +13,15 @@ from scipy import fft, signal
 from ..._compute.dense import gram
 from ..._typing import Array
 from ...engine._driver import solve
-from ...engine._problem import BaseBlock, Problem
+from ...engine._problem import Problem, Stepper
 from ...engine._settings import Settings
 from ...engine._steps import StepRule
-from ...prox import Box
 from .._edges import Edges
 from .._frame import around_origin
-from .._statistics import spread
+from .._gaps import filled
+from .._statistics import informative_parts, measure, spread
+from .constants import BAND, FIT_STEPS, KERNELS_PER_WINDOW, WINDOW
 
-_WINDOW = 192
-_BAND = 0.03, 0.7  # Of the Nyquist frequency. JPEG empties what lies above.
 _NOISE, _IMAGE = slice(2), slice(2, None)  # The terms of log N, and of log S.
 
 
@@ -37,7 +36,7 @@ class Likelihood:
     """The mean periodogram of the derivatives of data (n, 1, height, width)."""
 
     def __init__(self, data: Array, kernel_side: int, noise: float) -> None:
-        side = max(_WINDOW, 4 * kernel_side)
+        data, side = filled(data), max(WINDOW, KERNELS_PER_WINDOW * kernel_side)
         self.grid = grid = tuple(
             min(side, n - 1) // 8 * 8 if n > 32 else max(n - 1, 1)
             for n in data.shape[2:]
@@ -69,7 +68,7 @@ class Likelihood:
             2 * fft.fftfreq(grid[0]), 2 * fft.rfftfreq(grid[1]), indexing="ij"
         )
         radius = np.hypot(down, right)
-        self.band = band = (radius > _BAND[0]) & (radius < _BAND[1])
+        self.band = band = (radius > BAND[0]) & (radius < BAND[1])
         self.unit = float(power[band].mean()) if power[band].any() else 1.0
         self.power = (power[band] / self.unit + 1e-9).astype(np.float32)
         self.n_observed = max(band.mean() * data.size / 2, 1)
@@ -108,7 +107,9 @@ class Likelihood:
         lags[around_origin(reach, self.grid)] = fft.fftshift(fft.irfft2(power, reach))
         return np.maximum(fft.rfft2(lags * self.smear).real[self.band], 1e-9)
 
-    def fit(self, kernel: Array, start: Array | None = None, n_steps: int = 12) -> Fit:
+    def fit(
+        self, kernel: Array, start: Array | None = None, n_steps: int = FIT_STEPS
+    ) -> Fit:
         """Fit S and N for this kernel."""
         if not self.band.any():
             return Fit(0.0, 0.0, self.start, self.power)
@@ -132,12 +133,19 @@ class Likelihood:
         return fft.irfft2(spectrum, self.grid)[np.ix_(*lags)]
 
 
-class _Spectra(BaseBlock):
+def log_likelihood(item: Array, kernel: Array, white: float) -> float:
+    """Return that of ``kernel`` for one sample, per frequency."""
+    side = max(kernel.shape)
+    grey = informative_parts([item], side, white)
+    return -Likelihood(grey, side, measure(grey).noise).fit(kernel).cost
+
+
+class _Spectra(Stepper):
     """The coefficients of log N and log S, in the metric of Fisher's information."""
 
     def __init__(self, data: Likelihood, gain: Array, start: Array) -> None:
-        super().__init__("spectra", start, Box())
-        self.data, self.gain = data, gain
+        super().__init__("spectra", convex=True)
+        self.x, self.data, self.gain = start, data, gain
         self._evaluate()
 
     def _evaluate(self) -> None:

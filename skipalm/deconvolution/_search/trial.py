@@ -1,28 +1,43 @@
-"""A trial restoration, for a kernel on which the spectrum alone leaves doubt."""
+"""Trial restorations, for what the spectrum alone cannot tell."""
 
 import numpy as np
 
 from ..._typing import Array
 from ...engine._settings import Settings
 from .._frame import Frame
-from .._image import restore
+from .._restoration.problem import restore
 from .._statistics import Statistics
+from . import constants
+from .scene import Level
 
-_BRIEF = Settings(max_iter=12, tol=0)
-_MOST_OVERSHOOT = 0.04  # Lights and text overshoot under their true kernel too.
+_BRIEF = Settings(max_iter=constants.TRIAL_STEPS, tol=0)
 
 
-def evidence(data: Array, statistics: Statistics, kernel: Array) -> float:
+def _trial(level: Level, kernel: Array) -> tuple[Array, float]:
+    """Return the sharp images, and their objective per pixel."""
+    frame = Frame(level.data, kernel.shape, level.circular)
+    weight, theta = Statistics(level.noise, contrast=1.0).weights(level.noise)
+    images, run = restore(frame, kernel, weight, theta, _BRIEF)
+    return images, run.history.objective[-1] / level.data.size
+
+
+def better_way_round(level: Level, kernel: Array) -> Array:
+    """Return ``kernel`` or its mirror image, which has the same power spectrum."""
+    return min(kernel, kernel[::-1, ::-1], key=lambda k: _trial(level, k)[1])
+
+
+def evidence(level: Level, kernel: Array) -> float:
     """Return how much a restoration speaks for ``kernel``; below 0 it speaks against.
 
-    A pattern of the scene is explained as well by the kernel's mirror image, which has
-    the same power spectrum, and its removal drives values out of the data's range.
-    The two weights bring both signs to the scale of a share of explained structure.
+    A pattern of the scene is explained as well by the kernel's mirror image, and its
+    removal drives values out of the data's range.
     """
-    frame = Frame(data, kernel.shape, circular=False)
-    weights = statistics.weights(statistics.noise)
-    image, run = restore(frame, kernel, *weights, _BRIEF)
-    _, mirrored = restore(frame, kernel[::-1, ::-1], *weights, _BRIEF)
-    margin = (mirrored.history.objective[-1] - run.history.objective[-1]) / data.size
-    overshoot = np.mean(abs(image - image.clip(data.min(), data.max()))) / data.std()
-    return float(2 * margin - 9 * min(overshoot, _MOST_OVERSHOOT))
+    images, objective = _trial(level, kernel)
+    margin = _trial(level, kernel[::-1, ::-1])[1] - objective
+    beyond = images - images.clip(np.nanmin(level.data), np.nanmax(level.data))
+    overshoot = min(
+        np.mean(abs(beyond)) / np.nanstd(level.data), constants.MOST_OVERSHOOT
+    )
+    return float(
+        constants.MARGIN_WEIGHT * margin - constants.OVERSHOOT_WEIGHT * overshoot
+    )

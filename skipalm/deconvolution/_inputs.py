@@ -1,0 +1,113 @@
+"""How the deconvolver reads its data: channels, white, and the kernel's size."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_array
+
+from .._checks.arrays import data_range_of
+from .._checks.memory import require_memory
+from .._checks.samples import Samples
+from .._typing import Array
+
+KernelSize: TypeAlias = str | int | Sequence[int]
+
+_LONGEST_BLUR = 1 / 3.5  # Of a picture's shorter side, for kernel_size="auto".
+_BYTES_PER_VALUE = 130.0  # In a problem that is solved whole.
+
+
+class White(NamedTuple):
+    """The value of white."""
+
+    value: float
+    bounds: bool  # A mere peak of blurred data is no bound on the sharp ones.
+
+
+def colours(item: Array, samples: Samples) -> Array:
+    """Return a view of ``item`` without its alpha channel."""
+    return item[:3] if samples.ndim == 2 and len(item) == 4 else item
+
+
+def white_of(items: Sequence[Array], ndim: int, data_range: float | str) -> White:
+    """Return the given white, or else the one that ``items`` suggest."""
+    if all(np.isnan(item).all() for item in items):
+        raise ValueError("X holds only NaN or masked entries. Some must be known.")
+    if data_range != "auto":
+        return White(float(data_range), bounds=True)
+    value = float(data_range_of(items))
+    return White(value, bounds=ndim == 2 and np.log2(value + 1) in (1, *range(8, 17)))
+
+
+def given_kernel(kernel_init: ArrayLike | None, max_iter: int) -> Array | None:
+    """Check ``kernel_init``, and scale it to sum to 1."""
+    if kernel_init is None:
+        if max_iter == 0:
+            raise ValueError("max_iter=0 needs the known kernel in kernel_init.")
+        return None
+    kernel = check_array(
+        kernel_init, ensure_2d=False, dtype=np.float64, input_name="kernel_init"
+    )
+    if kernel.min() < 0 or not kernel.any() or kernel.size % 2 == 0:
+        raise ValueError(
+            "kernel_init must be non-negative, not all zero, and odd in each size; "
+            f"it has shape {kernel.shape}. Clip it, or pad it with zeros."
+        )
+    return kernel / kernel.sum()
+
+
+def kernel_bound(
+    size: KernelSize,
+    given: Array | None,
+    samples: Samples,
+    *,
+    circular: bool,
+    wide: bool,
+) -> tuple[int, int]:
+    """Return the largest height and width of the kernel, both odd.
+
+    ``wide`` is for a search that finds the size by itself, and so can afford room.
+    """
+    sides = samples.shapes[:, -samples.ndim :].min(axis=0)
+    if isinstance(size, str) and given is not None:
+        size = given.shape
+    elif isinstance(size, str):
+        side = int(sides.min())
+        usual = min(side // 5, max(31, side // 20), 101)
+        size = (int(side * _LONGEST_BLUR) if wide else usual) | 1
+    asked = samples.kernel_shape(size, circular)
+    # An even size is rounded up, unless the kernel would then outgrow the data.
+    room = samples.shapes.min(axis=0).tolist()
+    height, width = (
+        n if n % 2 else n + 1 if n < most else n - 1
+        for n, most in zip(asked, room, strict=True)
+    )
+    if given is not None and (
+        given.ndim != samples.ndim
+        or np.greater(given.shape, (height, width)[-given.ndim :]).any()
+    ):
+        raise ValueError(
+            f"kernel_init has shape {given.shape}, which does not fit in "
+            f"kernel_size={size}. Leave kernel_size at 'auto'."
+        )
+    return height, width
+
+
+def require_whole(n_values: int) -> None:
+    """Raise if a problem that cannot be cut into tiles exceeds the memory."""
+    advice = "Use solver='auto' with boundary='free', which works in tiles."
+    require_memory(
+        _BYTES_PER_VALUE * n_values, "Solving this much data at once", advice
+    )
+
+
+def edited(
+    samples: Samples, edit: Callable[[Array, Array], object]
+) -> Array | list[Array]:
+    """Return a float copy of the samples, after ``edit(item, out)`` on each."""
+    copies: list[Array] = [array.astype(samples.dtype) for array in samples.arrays]
+    results = copies if samples.form == "list" else copies[0]
+    for item, out in zip(samples.items, results, strict=True):
+        edit(colours(item, samples), colours(out, samples))
+    return samples.restore(results)

@@ -1,0 +1,72 @@
+"""The image alone, for a known kernel."""
+
+import numpy as np
+
+from ..._typing import Array, PerSample
+from ...engine._driver import Run, solve
+from ...engine._problem import Problem
+from ...engine._settings import Settings
+from .._edges import Edges
+from .._frame import Frame
+from .._image import Prior, SpectralImage
+from .texture import SIDE, Texture
+
+# The data's weight starts this many times lower, and rises over this many steps. What
+# was not seen, beyond a border or under a lamp, then settles before it can ring.
+_EASING, _EASED_STEPS = 300.0, 24
+_EASED_BEND = 1.5  # A step of 4 / (3 L), the longest that full inertia bears.
+
+
+class Restoration(Problem):
+    """Its weight takes ``n_eased`` steps to rise to the given one."""
+
+    patience = 3
+
+    def __init__(
+        self, image: SpectralImage, weight: float, theta: float, n_eased: int
+    ) -> None:
+        self.image, self.blocks = image, [image]
+        self.scale = image.frame.start.size
+        self.weights = np.geomspace(weight, weight / _EASING, n_eased + 1)[
+            ::-1
+        ].tolist()
+        self.last_eased = n_eased + 1 if n_eased else -1
+        image.theta = theta
+        self._ease(0)
+
+    def objective(self) -> float:
+        return self.image.objective()
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        self._ease(k)
+        return k <= self.last_eased
+
+    def _ease(self, k: int) -> None:
+        """Set the weight for the step after the ``k``-th."""
+        self.image.weight = self.weights[min(k, len(self.weights) - 1)]
+        # A rise that comes from the weight is no reason to restart the inertia.
+        self.noise = np.inf if k <= self.last_eased else 1e-7 * self.scale
+
+
+def usual_prior(frame: Frame) -> Prior:
+    """Return the prior of patches, or the paper's where no patch fits."""
+    return Texture() if min(frame.shape) >= SIDE else Edges()
+
+
+def restore(
+    frame: Frame,
+    kernel: Array,
+    weight: float,
+    theta: float,
+    settings: Settings,
+    *,
+    prior: Prior | None = None,
+    eased: bool = False,
+) -> tuple[Array, Run]:
+    """Return the sharp images behind the frame's data, and how the run went."""
+    image = SpectralImage(frame, kernel, prior or usual_prior(frame))
+    if eased:
+        image.bend = _EASED_BEND
+    n_eased = min(_EASED_STEPS, settings.max_iter // 2) if eased else 0
+    run = solve(Restoration(image, weight, theta, n_eased), settings)
+    return image.pixels()[frame.inside], run

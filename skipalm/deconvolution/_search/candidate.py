@@ -1,0 +1,79 @@
+"""One kernel, with the image that goes with it on one level."""
+
+import numpy as np
+
+from ..._typing import Array
+from ...engine._problem import Stepper
+from ...engine._steps import DivergenceError, StepRule
+from .._edges import Edges
+from .._frame import Frame
+from .._image import SpectralImage
+from . import constants
+from .constants import Style
+from .kernel import Kernel, emphasis, moments
+from .scene import Level
+from .shapes import tidied
+
+_ABSURD = 1e6  # No sound step leaves a misfit this many times the data's energy.
+
+
+class Candidate:
+    """Alternates a cartoon of the image with the kernel that explains its edges."""
+
+    def __init__(self, level: Level, kernel: Array, style: Style, polish: bool) -> None:
+        self.kernel, self.style, self.polish = kernel, style, polish
+        self.noise = level.noise
+        self.frame = Frame(level.data, kernel.shape, level.circular, level.white)
+        self.image = SpectralImage(
+            self.frame, kernel, Edges(4 if polish else 2), refresh=constants.REFRESH
+        )
+        self.emphasis = emphasis(self.frame, self.image.x, style)
+        self.pixels = self.frame.start  # The sharp images, as of their last step.
+        self.energy = float(np.square(self.frame.data).sum()) + self.frame.data.size
+
+    def step_image(self, rule: StepRule, weight: float) -> float:
+        """Take a run of steps while theta rises; return the alpha of the last."""
+        image, thetas = self.image, self.style.thetas
+        if self.polish:
+            weight /= 1 + (self.noise / constants.POLISH_NOISE) ** 2
+            if self.pixels is not self.frame.start:
+                thetas = thetas[-1:] * constants.POLISH_STEPS
+        else:
+            weight = 1 / (1 / (weight * self.style.weight) + 2 * self.noise**2)
+            image.x = image.completed
+        image.restart(self.kernel, weight)
+        for k, theta in enumerate(thetas, 1):
+            image.theta = theta
+            # A long first step would turn the noise over, instead of removing it.
+            long = k > 1 and not self.polish
+            image.bend = constants.CARTOON_BEND if long else SpectralImage.bend
+            _step(image, rule, k)
+        self.pixels = image.pixels()
+        if not image.misfit < _ABSURD * self.energy:
+            raise _diverged(rule)
+        return float(image.alpha)
+
+    def step_kernel(self, rule: StepRule) -> None:
+        """Take a run of steps, and tidy the result."""
+        prior = self.style.prior
+        fit = moments(self.frame, self.pixels, self.emphasis, self.style.evenness)
+        block = Kernel(self.kernel, fit, prior, self.noise)
+        for k in range(1, constants.KERNEL_STEPS + 1):
+            _step(block, rule, k)
+        if not block.x.sum() < _ABSURD:
+            raise _diverged(rule)
+        if block.x.any():
+            self.kernel = tidied(block.x, prior.faintest, prior.speck)
+
+
+def _step(block: Stepper, rule: StepRule, k: int) -> None:
+    """Take the ``k``-th step of a run; each run starts the schedule of inertia anew."""
+    block.alpha, block.beta = rule.inertia(k, age=k)
+    block.step(rule)
+
+
+def _diverged(rule: StepRule) -> DivergenceError:
+    return DivergenceError(
+        f"The fit diverged in block {rule.name!r}. Lower step_scale (now "
+        f"{rule.scale:g}) or inertia."
+    )

@@ -1,0 +1,72 @@
+"""The tuned fit: a search, a verdict on its result, and the weights for restoring."""
+
+import numpy as np
+
+from ..._typing import Array
+from ...engine._settings import Settings
+from .._task import Blur, Task
+from . import constants
+from .choice import choose
+from .gamma import likelier_gamma
+from .likelihood import Likelihood
+from .pyramid import Pyramid
+from .scene import Scene
+from .shapes import centred, cropped, padded, trimmed
+
+
+class SearchFitter:
+    """Finds the blur of a task from coarse to fine, or takes the given one."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self.task, self.scene = task, Scene(task)
+        self.problem = Pyramid(self.scene, task, settings)
+        self.n_iter = len(self.problem.rounds)
+
+    def so_far(self) -> Blur:
+        kernel = self._placed(self.problem.leader())
+        return self._blur(kernel, self.problem.gamma, spectral_noise=0.0)
+
+    def conclude(self) -> Blur:
+        task, search, gamma = self.task, self.problem, self.problem.gamma
+        known = task.start if not search.rounds else None
+        found = [known] if known is not None else [*search.unpolished, search.leader()]
+        side = max(*found[-1].shape, constants.SIMPLE_SIDE)
+        if search.gamma_is_open and found[-1].max() < 1:
+            gamma = likelier_gamma(self.scene, trimmed(found[-1]), scale=1.0)
+        level = self.scene.level(1.0, gamma, side, constants.REFINE_PIXELS)
+        shape = tuple(min(side, n) for n in task.shape)
+        likelihood = Likelihood(level.data, max(shape), level.noise)
+        if known is not None:
+            kernel, fit = known, likelihood.fit(known)
+        else:
+            kernel, fit = choose(likelihood, level, [cropped(k, shape) for k in found])
+            kernel = self._placed(kernel)
+        if kernel.max() == 1:
+            gamma = task.gamma or 1.0
+        return self._blur(
+            kernel, gamma, fit.noise * self.scene.statistics(gamma).contrast
+        )
+
+    def _placed(self, kernel: Array) -> Array:
+        """Centre ``kernel`` in the task's shape, or in the least square it needs."""
+        kernel = centred(cropped(kernel, self.task.shape))
+        if not self.task.trim:
+            return kernel
+        kernel = trimmed(kernel)
+        return padded(kernel, tuple(min(max(kernel.shape), n) for n in self.task.shape))
+
+    def _blur(self, kernel: Array, gamma: float, spectral_noise: float) -> Blur:
+        light = self.scene.statistics(gamma)
+        # JPEG moves noise out of the finest scale, where it is measured.
+        hidden = max(spectral_noise**2 - light.noise**2, 0)
+        noise = float(np.sqrt(light.noise**2 + constants.HIDDEN_NOISE * hidden))
+        weight, theta = light.weights(noise)
+        if light.noise > 0:
+            noise *= self.scene.statistics(1.0).noise / light.noise
+        return Blur(
+            kernel,
+            gamma,
+            noise,
+            weight=self.task.weight or weight,
+            theta=self.task.theta or theta,
+        )

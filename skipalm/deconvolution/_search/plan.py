@@ -1,0 +1,55 @@
+"""The rounds of the search, from coarse to fine."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from . import constants
+
+
+class Phase(Enum):
+    SURVEY = auto()  # Several styles, each with its own kernel.
+    REFINE = auto()  # The best of those kernels.
+    POLISH = (
+        auto()
+    )  # Keep the image and more of its detail, instead of starting afresh.
+
+
+class Round(NamedTuple):
+    phase: Phase
+    scale: float
+    weight: float  # For data without noise.
+
+
+def plan(picture_side: float, kernel_side: int, coarse: bool) -> list[Round]:
+    """Return the rounds; only those at full size unless ``coarse``."""
+    first = max(
+        constants.COARSEST_KERNEL / kernel_side, constants.COARSEST_SIDE / picture_side
+    )
+    rounds, scale, weight = [], 1.0, constants.FINEST_WEIGHT
+    if coarse and first < 1:
+        last = max(min(constants.SURVEY_ZOOM * first, constants.SURVEY_FINEST), first)
+        for scale in _steps(first, last, constants.SURVEY_STEP):
+            weight = max(
+                constants.COARSEST_WEIGHT * scale / first,
+                constants.FINEST_WEIGHT * scale**2,
+            )
+            rounds += [Round(Phase.SURVEY, scale, weight)] * constants.SURVEY_ROUNDS
+    scales = _steps(scale, 1.0, constants.REFINE_STEP)[1:] or [1.0]
+    weights = np.geomspace(weight, constants.FINEST_WEIGHT, len(scales) + 1).tolist()
+    for scale, weight in zip(scales, weights[1:], strict=True):
+        rounds += [Round(Phase.REFINE, scale, weight)] * constants.REFINE_ROUNDS
+    polish = Round(Phase.POLISH, 1.0, constants.POLISH_WEIGHT)
+    return rounds + [polish] * constants.POLISH_ROUNDS
+
+
+def stretched(rounds: list[Round], length: int) -> list[Round]:
+    """Skip or repeat rounds evenly, to this length. The last one stays."""
+    return [rounds[round(i)] for i in np.linspace(len(rounds) - 1, 0, length)[::-1]]
+
+
+def _steps(first: float, last: float, ratio: float) -> list[float]:
+    """Return scales from ``first`` to ``last``, about ``ratio`` apart."""
+    count = max(round(np.log(last / first) / np.log(ratio)), last > first)
+    return np.geomspace(first, last, count + 1).tolist()

@@ -1,0 +1,52 @@
+"""What a fit is asked, and what it answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from .._typing import Array
+from ..engine._problem import Problem
+
+
+@dataclass(frozen=True)
+class Task:
+    """The data of a fit, and what the caller has fixed. None is left to the fit."""
+
+    items: Sequence[Array]  # Each (channels, height, width), in the caller's units.
+    white: float
+    photographs: bool  # Images with a known white, which may have gamma and frames.
+    circular: bool
+    shape: tuple[int, int]  # The kernel's largest.
+    trim: bool  # Whether to return the kernel without its empty margins.
+    start: Array | None  # A first kernel, of that shape.
+    gamma: float | None
+    weight: float | None
+    theta: float | None
+
+
+@dataclass(frozen=True)
+class Blur:
+    """A kernel with two axes, and all else that restoring needs."""
+
+    kernel: Array
+    gamma: float
+    noise: float  # Of the values, with white at 1.
+    weight: float
+    theta: float
+
+
+class Fitter(Protocol):
+    """A problem for the engine, and the reading of its state."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def n_iter(self) -> int:
+        """The most iterations that it will take."""
+
+    def so_far(self) -> Blur:
+        """Return the present estimate, cheaply."""
+
+    def conclude(self) -> Blur:
+        """Return the answer, after the last iteration."""
