@@ -1,75 +1,205 @@
-"""ConvolutionalDictionaryLearning on a Dask array, through the interface of a coder."""
+"""ConvolutionalDictionaryLearning on a Dask array: coders that hold no samples."""
 
 import copy
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 from dask.sizeof import sizeof
-from scipy import sparse
 from sklearn.base import clone
 
-from .._checks.arrays import peak_of
 from .._checks.samples import Samples, read_samples
-from .._compute.chunks import Shards, by_samples
+from .._compute.chunks import Shards
 from .._factor.chunked import ChunkedData, RemoteCodes
-from .._typing import Array
-from ..engine._problem import Problem
+from .._factor.table import unit_for
+from .._typing import Array, Input
 from ..engine._settings import Settings
-from ._atoms import Dictionary
+from ._coder import Alphas, Learning, Settled
+from ._dictionary import Dictionary
+from ._full.coder import FullCoder
 from ._full.problem import SweptAtoms, TableProblem, table_terms
 from ._objective import Objective
+from ._recordings.evidence import Places
+from ._recordings.survey import Survey
+from ._sliding.coder import Guide, SlidingCoder
 from ._sliding.problem import SlidingProblem
-from ._sliding.workspace import Workspace
-from ._start import Source
+from ._sliding.start import Finder
+from ._sliding.workspace import CodeStep, Workspace
+from ._start import varied_atoms
+
+if TYPE_CHECKING:
+    from ._estimator import ConvolutionalDictionaryLearning as Learner
+
+_SURVEYED_VALUES = 1 << 22  # Of signals, which are gathered for their robust measures.
 
 
 @sizeof.register(Workspace)
 def _workspace_bytes(space: Workspace) -> int:
     """Let the workers spill a workspace to disk when memory runs short."""
-    return 3 * space.target.nbytes + 5 * space.canvas.plane + 28 * space.x.size
+    copies = 3 + (space.target.observed is not None)
+    return copies * space.residual.nbytes + 5 * space.canvas.plane + 28 * space.x.size
 
 
-def first_sample(estimator: Any, X: Any, fitted_ndim: int | None = None) -> Samples:
-    """Read one sample, which shows how all are laid out."""
-    return read_samples(
-        estimator, by_samples(X)[:1].compute(), fitted_ndim, stacked=True
-    )
+@dataclass(frozen=True)
+class _Reader:
+    """Reads a chunk by the rules for an array in memory."""
+
+    estimator: "Learner"
+    ndim: int
+
+    def samples(self, chunk: Input) -> Samples:
+        return read_samples(self.estimator, chunk, self.ndim, stacked=True)
+
+    def __call__(self, chunk: Input) -> FullCoder:
+        samples = self.samples(chunk)
+        return FullCoder(np.asarray(samples.items, samples.dtype))
 
 
-def _local(chunk: Any, reader: Any, ndim: int, blank: Dictionary, dtype: type) -> Any:
-    return blank.coder(read_samples(reader, chunk, ndim, stacked=True), dtype)
+@dataclass(frozen=True)
+class _Painter:
+    """Makes the coder of a chunk for sliding atoms."""
+
+    reader: _Reader
+    blank: Dictionary
+    dtype: type
+    unit: float
+    survey: Survey | None
+
+    def __call__(self, chunk: Input) -> SlidingCoder:
+        samples = self.reader.samples(chunk)
+        coder = self.blank.sliding_coder(samples, self.dtype, unit=self.unit)
+        return coder if self.survey is None else coder.guided_by(self.survey)
 
 
-def _peak(chunk: Any, _: None) -> list[float]:
-    return [peak_of(chunk)]
+_Maker = Callable[[Input], FullCoder | SlidingCoder]
 
 
-def _ask_coder(chunk: Any, _: Any, make: Any, method: str, *args: Any) -> list[Any]:
-    return [getattr(make(chunk), method)(*args)]
+def _peak(chunk: Input, _: None, reader: _Reader) -> list[float]:
+    return [reader.samples(chunk).peak]
 
 
-def _pieces(chunk: Any, _: Any, make: Any, count: int, seed: int) -> list[Array]:
-    return list(make(chunk).pieces()(count, np.random.RandomState(seed)))
+def _pieces(chunk: Input, _: None, make: _Maker, count: int, seed: int) -> list[Array]:
+    return list(make(chunk).pieces(count, np.random.RandomState(seed)))
 
 
-def _open(chunk: Any, _: Any, make: Any, atoms: Array, model: Objective) -> Any:
-    return make(chunk).workspace(len(atoms), None, model), None
+class Chunks:
+    """The chunks of X, with a few samples from them that show how all are laid out."""
+
+    def __init__(self, estimator: "Learner", X: Input) -> None:
+        self.shards = Shards(X)
+        self.X, self.image_shape = self.shards.X, estimator.image_shape
+        self.excerpt = read_samples(estimator, self.X[:1].compute(), stacked=True)
+        reader = clone(estimator).set_params(callback=None, dict_init=None)
+        self.reader = _Reader(reader, self.excerpt.ndim)
+        size = estimator.kernel_size
+        table = size == "full" or (size == "auto" and estimator.channel_axis is None)
+        if self.excerpt.ndim == 1 and not table:
+            step = -(-self.X.size // _SURVEYED_VALUES)
+            self.excerpt = self.reader.samples(self.X[::step].compute())
+        self.unit = unit_for(max(self.shards.ask(_peak, self.reader)))
+
+    def pieces(self, make: _Maker, count: int, rng: np.random.RandomState) -> Array:
+        share, seed = self.shards.share(count), rng.randint(2**31)
+        return np.array(self.shards.ask(_pieces, make, share, seed))
 
 
-def _on_workspace(_: None, space: Workspace, method: str, *args: Any) -> Any:
+def _alphas(
+    chunk: Input, _: None, make: _Reader, atoms: Array, model: Objective
+) -> list[Alphas]:
+    return [make(chunk).alphas(atoms, model)]
+
+
+class ChunkedTable:
+    """The coder for full atoms."""
+
+    def __init__(self, chunks: Chunks) -> None:
+        self.chunks, X, axis = chunks, chunks.X, chunks.excerpt.channel_axis
+        shards = chunks.shards
+        if (
+            axis is not None
+        ):  # Rows of the table have their channels first, as atoms do.
+            X = X.reshape(len(X), *chunks.image_shape) if chunks.image_shape else X
+            shards = Shards(da.moveaxis(X, axis, 1))
+        self.data = ChunkedData(shards, signed=True)
+
+    def artefacts(self) -> Array:
+        return np.empty((0, 3), np.intp)
+
+    def _pieces(self, count: int, rng: np.random.RandomState) -> Array:
+        return self.chunks.pieces(self.chunks.reader, count, rng)
+
+    def first_atoms(
+        self, count: int, model: Objective, rng: np.random.RandomState
+    ) -> Array:
+        return varied_atoms(self._pieces, count, model, rng)[0]
+
+    def alphas(self, atoms: Array, model: Objective) -> Alphas:
+        return max(self.chunks.shards.ask(_alphas, self.chunks.reader, atoms, model))
+
+    def learning(
+        self,
+        atoms: Array,
+        codes: None,
+        model: Objective,
+        *,
+        classic: bool,
+        rng: np.random.RandomState,
+    ) -> Learning:
+        data = self.data
+        flat = atoms.reshape(len(atoms), -1).astype(data.rough_dtype(len(atoms)))
+        on_codes, ball = table_terms(model, data.unit, atoms.shape[1:])
+        remote = RemoteCodes(flat, on_codes, data, shuffler=None, n_iter=0)
+        block = SweptAtoms(flat, ball, data)
+        problem = TableProblem(data, remote, block, rng)
+        return Learning(problem, lambda: (block.x.reshape(atoms.shape).copy(), None))
+
+    def settle(
+        self, atoms: Array, codes: None, model: Objective, settings: Settings
+    ) -> Settled:
+        data, flat = self.data, atoms.reshape(len(atoms), -1)
+        on_codes = table_terms(model, data.unit, atoms.shape[1:])[0]
+        loss, penalty, sums = data.encode(flat, on_codes, settings)
+        return Settled(None, (loss + penalty) * data.unit**2, blank=not sums.any())
+
+
+def _heights(
+    chunk: Input, _: None, make: _Painter, atoms: Array, model: Objective
+) -> list[Array]:
+    return [make(chunk).heights(atoms, model)]
+
+
+def _artefacts(chunk: Input, _: None, make: _Painter) -> list[tuple[int, Array]]:
+    return [(len(chunk), make(chunk).artefacts())]
+
+
+def _open(
+    chunk: Input, _: None, make: _Painter, k: int, model: Objective
+) -> tuple[Workspace, None]:
+    return make(chunk).workspace(k, None, model), None
+
+
+def _settle(
+    chunk: Input,
+    space: Workspace,
+    make: _Painter,
+    atoms: Array,
+    model: Objective,
+    settings: Settings,
+) -> tuple[float, Places]:
+    coder = make(chunk)
+    start = coder.codes_of(space.support, space.x, len(atoms))
+    codes, objective, _ = coder.encode(atoms, model, settings, start)
+    return objective, coder.places(codes, len(atoms))
+
+
+def _on_a_copy(
+    _: None, space: Workspace, method: Callable[..., object], *args: object
+) -> tuple[Workspace, object]:
     space = copy.copy(space)
-    return space, getattr(space, method)(*args)
-
-
-def _encode(chunk: Any, space: Any, make: Any, atoms: Array, *how: Any) -> Any:
-    coder, start = make(chunk), None
-    if isinstance(space, Workspace):
-        start = coder.codes_of(space.support, space.x, len(atoms))
-    codes, objective, _ = coder.encode(atoms, *how, start)
-    return codes.count_nonzero(), objective
+    return space, method(space, *args)
 
 
 class _RemoteWorkspace:
@@ -78,72 +208,92 @@ class _RemoteWorkspace:
     def __init__(self, shards: Shards) -> None:
         self.shards = shards
 
-    def __getattr__(self, method: str) -> Any:
-        return partial(self.shards.update, _on_workspace, method, reads=False)
+    def _call(self, method: Callable[..., object], *args: object) -> Any:
+        return self.shards.update(_on_a_copy, method, *args, reads=False)
 
-    def pieces(self, count: int, seed: int) -> list[Array]:
-        return self.__getattr__("pieces")(self.shards.share(count), seed)
+    def energy(self) -> float:
+        return self._call(Workspace.energy)
+
+    def step_codes(self, step: CodeStep) -> None:
+        self._call(Workspace.step_codes, step)
+
+    def atom_terms(self, k: int) -> tuple[Array, Array]:
+        return self._call(Workspace.atom_terms, k)
+
+    def try_atoms(self, atoms: Array) -> tuple[float, float]:
+        return self._call(Workspace.try_atoms, atoms)
+
+    def overlaps(self, k: int) -> list[float]:
+        return self._call(Workspace.overlaps, k)
+
+    def pieces(self, finder: Finder, count: int, seed: int) -> list[Array]:
+        return self._call(Workspace.pieces, finder, self.shards.share(count), seed)
+
+    def places(self, k: int) -> Places:
+        return Places._make(self._call(Workspace.places, k))
+
+    def edges(self, k: int) -> tuple[Array, ...]:
+        return self._call(Workspace.edges, k)
+
+    def rearrange(self, dropped: Array, shifts: Array) -> None:
+        self._call(Workspace.rearrange, dropped, shifts)
 
 
-class ChunkedCoder:
-    """Has the methods of a coder, but holds no samples and returns no codes."""
+class ChunkedSliding:
+    """The coder for sliding atoms."""
 
     def __init__(
-        self, estimator: Any, X: Any, layout: Samples, blank: Dictionary, dtype: type
+        self, chunks: Chunks, blank: Dictionary, dtype: type, survey: Survey | None
     ) -> None:
-        self.shards, self.full, self.dtype = Shards(X), blank.full, dtype
-        self.blank = blank.for_peak(max(self.shards.ask(_peak)))
-        # Rows of the table have their channels first, as atoms do.
-        X = by_samples(X)
-        X = X.reshape(len(X), *estimator.image_shape) if estimator.image_shape else X
-        self.rows = (
-            X if layout.channel_axis is None else da.moveaxis(X, layout.channel_axis, 1)
+        self.chunks, self.shards, self.unit = chunks, chunks.shards, chunks.unit
+        self.make = _Painter(chunks.reader, blank, dtype, chunks.unit, survey)
+        self.guide = Guide(survey)
+
+    def artefacts(self) -> Array:
+        spans, first = [np.empty((0, 3), np.intp)], 0
+        if self.guide.survey is not None:
+            for n_samples, found in self.shards.ask(_artefacts, self.make):
+                spans.append(found + np.array([first, 0, 0]))
+                first += n_samples
+        return np.concatenate(spans)
+
+    def _pieces(self, count: int, rng: np.random.RandomState) -> Array:
+        return self.chunks.pieces(self.make, count, rng)
+
+    def first_atoms(
+        self, count: int, model: Objective, rng: np.random.RandomState
+    ) -> Array:
+        return self.guide.finder.atoms(self._pieces, count, model, rng)[0]
+
+    def alphas(self, atoms: Array, model: Objective) -> Alphas:
+        heights = np.concatenate(self.shards.ask(_heights, self.make, atoms, model))
+        return self.guide.alphas(heights, atoms, self.unit)
+
+    def learning(
+        self,
+        atoms: Array,
+        codes: None,
+        model: Objective,
+        *,
+        classic: bool,
+        rng: np.random.RandomState,
+    ) -> Learning:
+        self.shards.update(_open, self.make, len(atoms), model)
+        problem = SlidingProblem(
+            _RemoteWorkspace(self.shards),
+            model.over(self.unit),
+            atoms.astype(self.make.dtype),
+            self.guide.finder,
+            rng,
         )
-        reader = clone(estimator).set_params(callback=None, dict_init=None)
-        self.make = partial(
-            _local, reader=reader, ndim=layout.ndim, blank=self.blank, dtype=dtype
-        )
+        problem.unit = self.unit**2
+        return Learning(problem, lambda: (problem.components.x.copy(), None))
 
-    def pieces(self) -> Source:
-        def draw(count: int, rng: np.random.RandomState) -> Array:
-            share = self.shards.share(count)
-            return np.array(
-                self.shards.ask(_pieces, self.make, share, rng.randint(2**31))
-            )
-
-        return draw
-
-    def alpha_max(self, atoms: Array, model: Objective) -> float:
-        return max(self.shards.ask(_ask_coder, self.make, "alpha_max", atoms, model))
-
-    def problem(
-        self, atoms: Array, codes: None, model: Objective, classic: bool, rng: Any
-    ) -> Problem:
-        self.atom_shape = atoms.shape[1:]
-        if self.full:
-            data = ChunkedData(Shards(self.rows), signed=True)
-            flat: Array = atoms.reshape(len(atoms), -1).astype(
-                data.rough_dtype(len(atoms))
-            )
-            on_codes, ball = table_terms(model, data.unit, self.atom_shape)
-            blocks = (
-                RemoteCodes(flat, on_codes, data, None, 0),
-                SweptAtoms(flat, ball, data),
-            )
-            return TableProblem(data, *blocks, rng)
-        self.shards.update(_open, self.make, atoms, model)
-        space: Any = _RemoteWorkspace(self.shards)
-        scaled = replace(model, alpha=model.alpha / self.blank.unit)
-        problem = SlidingProblem(space, scaled, atoms.astype(self.dtype), rng)
-        problem.unit = self.blank.unit**2
-        return problem
-
-    def solution(self, problem: Any) -> tuple[Array, None]:
-        return problem.components.x.reshape(-1, *self.atom_shape).copy(), None
-
-    def encode(
-        self, atoms: Array, model: Objective, settings: Settings, start: None
-    ) -> Any:
-        """Return the number of non-zero codes as a matrix, and their objective."""
-        count, objective = self.shards.ask(_encode, self.make, atoms, model, settings)
-        return sparse.csr_matrix([[count]]), objective, None
+    def settle(
+        self, atoms: Array, codes: None, model: Objective, settings: Settings
+    ) -> Settled:
+        objective, sums = self.shards.ask(_settle, self.make, atoms, model, settings)
+        places = Places._make(sums)
+        n_times = len(self.chunks.X) * prod(self.chunks.excerpt.shapes[0])
+        beats = self.guide.beats_noise(places, atoms, model.over(self.unit), n_times)
+        return Settled(None, objective, blank=not places.sizes.any(), beats_noise=beats)

@@ -1,11 +1,13 @@
 """The objective of dictionary learning, apart from the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
 from .._typing import Array
 from ..prox import L1, UnitBall
+from . import _rank_one
 
 
 @dataclass(frozen=True)
@@ -13,9 +15,11 @@ class Objective:
     """The weight and the constraints. Atoms are (n_atoms, channels, height, width)."""
 
     alpha: float
-    positive_code: bool
-    positive_dict: bool
-    zero_mean: bool
+    positive_code: bool = False
+    positive_dict: bool = False
+    zero_mean: bool = False
+    rank_one: bool = False
+    directions: Array | None = None  # Orthonormal rows that span the atoms' channels.
 
     @property
     def floor(self) -> float:
@@ -27,20 +31,37 @@ class Objective:
 
     @property
     def on_atoms(self) -> "AtomBall":
-        return AtomBall(self.zero_mean, self.positive_dict)
+        return AtomBall(self)
+
+    def over(self, unit: float) -> "Objective":
+        """Return the objective for data that are divided by ``unit``."""
+        return replace(self, alpha=self.alpha / unit)
+
+
+def mixed(matrix: Array, atoms: Array) -> Array:
+    """Return ``atoms`` with their channels multiplied by ``matrix``."""
+    rows = matrix.astype(atoms.dtype) @ atoms.reshape(
+        *atoms.shape[:2], prod(atoms.shape[2:])
+    )
+    return rows.reshape(len(atoms), len(matrix), *atoms.shape[2:])
 
 
 class AtomBall(UnitBall):
-    """Each atom has norm at most 1, and if asked, zero mean in every channel."""
+    """Each atom has norm at most 1, and lies in the cone that the model asks for."""
 
-    def __init__(self, centred: bool, positive: bool) -> None:
-        super().__init__(axis=(1, 2, 3), positive=positive)
-        self.centred = centred
+    def __init__(self, model: Objective) -> None:
+        super().__init__(axis=(1, 2, 3), positive=model.positive_dict)
+        self.model, self.convex = model, not model.rank_one
 
     def onto_cone(self, v: Array) -> Array:
         """Apply every constraint but the norm."""
-        if self.centred:
-            return v - v.mean(axis=(2, 3), keepdims=True)
+        model = self.model
+        if model.zero_mean:
+            v = v - v.mean(axis=(2, 3), keepdims=True)
+        if model.directions is not None:
+            v = mixed(model.directions.T, mixed(model.directions, v))
+        if model.rank_one:
+            return _rank_one.nearest(v, self.positive)
         return np.maximum(v, 0) if self.positive else v
 
     def __call__(self, v: Array, step: float = 1.0) -> Array:

@@ -1,20 +1,19 @@
 """From sparse codes to what ``transform`` returns."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 
 from .._checks.memory import require_memory
-from .._typing import Array
+from .._typing import Array, Matrix
 
 
-def split_sign(codes: Any) -> Any:
+def split_sign(codes: Matrix) -> Matrix:
     """Return the positive parts, followed by the sizes of the negative parts."""
     return sparse.hstack([codes.maximum(0), (-codes).maximum(0)], format="csr")
 
 
-def pool(codes: Any, n_maps: int, sizes: Array, how: str) -> Any:
+def pool(codes: Matrix, n_maps: int, sizes: Array, how: str) -> Matrix:
     """Reduce each map to its largest or its mean magnitude."""
     codes = codes.tocoo()
     pooled = np.zeros((codes.shape[0], n_maps))
@@ -30,3 +29,9 @@ def require_dense(n_values: float, dtype: type) -> None:
         "The dense array of codes",
         "Use transform with sparse_output=True, or with pooling='max' or 'mean'.",
     )
+
+
+def as_configured(codes: Matrix) -> Matrix:
+    """Return CSR ``codes`` as the array or the matrix that scikit-learn is set to."""
+    wants_array = get_config().get("sparse_interface") == "sparray"
+    return sparse.csr_array(codes) if wants_array else codes

@@ -7,46 +7,16 @@ import numpy as np
 from .._compute.dense import product
 from .._typing import Array
 from ._objective import Objective
-from ._sliding.canvas import Canvas
-from ._sliding.kernels import EDGE, INTERIOR
 
-# Draws the given number of pieces, shaped like atoms.
+# Draws the given number of pieces of the data.
 Source = Callable[[int, np.random.RandomState], Array]
 
 
-def _by_weight(weights: Array, count: int, rng: np.random.RandomState) -> Array:
+def by_weight(weights: Array, count: int, rng: np.random.RandomState) -> Array:
+    """Draw indices in proportion to ``weights``, which may all be zero."""
     cumulative = np.cumsum(weights, dtype=np.float64)
     draws = rng.random_sample(count) * cumulative[-1]
     return np.minimum(np.searchsorted(cumulative, draws, "right"), len(weights) - 1)
-
-
-def patches_of(canvas: Canvas, values: Array) -> Source:
-    """Draw patches where the energy is, and centre each on its own energy."""
-    _, height, width = canvas.atom_shape
-    rows, columns = (
-        np.arange(n) - m for n, m in zip((height, width), canvas.margin, strict=True)
-    )
-
-    def draw(count: int, rng: np.random.RandomState) -> Array:
-        energy = np.square(values.reshape(-1, canvas.plane)).sum(axis=0)
-        centre = canvas.margin[0] * canvas.pitch + canvas.margin[1]
-        inside = canvas.grid.kind == INTERIOR
-        if not inside.any():
-            inside = canvas.grid.kind == EDGE
-        position = _by_weight(np.roll(energy, -centre) * inside, count, rng)
-        position[~inside[position]] = np.argmax(inside)
-        for _ in range(3):
-            mass = np.square(values[position[:, None] + canvas.taps], dtype=np.float64)
-            mass = mass.reshape(count, -1, height, width).sum(axis=1) + 1e-300
-            mass /= mass.sum(axis=(1, 2), keepdims=True)
-            down, right = np.rint([mass.sum(2) @ rows, mass.sum(1) @ columns]).astype(
-                int
-            )
-            moved = position + down * canvas.pitch + right
-            position = np.where(inside[moved], moved, position)
-        return values[position[:, None] + canvas.taps].reshape(-1, *canvas.atom_shape)
-
-    return draw
 
 
 def varied_atoms(
@@ -69,7 +39,7 @@ def varied_atoms(
     for j in range(count):
         if novelty.max() < 1e-9:  # The data hold nothing new, so keep the noise.
             break
-        drawn = _by_weight(novelty, 3, rng)
+        drawn = by_weight(novelty, 3, rng)
         best = drawn[np.argmax(novelty[drawn])]
         atoms[j], strengths[j] = flat[best], norms[best]
         cosine = np.maximum(product(flat[best][None], flat.T)[0], model.floor)
@@ -77,6 +47,11 @@ def varied_atoms(
     atoms[~atoms.any(axis=1), 0] = not model.zero_mean
     norms = np.linalg.norm(atoms, axis=1, keepdims=True)
     return (atoms / np.where(norms > 0, norms, 1)).reshape(count, *shape), strengths
+
+
+def worth_a_code(strengths: Array, model: Objective) -> Array:
+    """Tell which new atoms would be used, given how strongly they match the data."""
+    return strengths > 1.01 * model.alpha + 1e-6
 
 
 def replace_unused(
@@ -91,6 +66,6 @@ def replace_unused(
     if not unused.size:
         return unused
     fresh, strengths = varied_atoms(residual, unused.size, model, rng)
-    useful = strengths > 1.01 * model.alpha + 1e-6
+    useful = worth_a_code(strengths, model)
     atoms[unused[useful]] = fresh[useful]
     return unused[useful]

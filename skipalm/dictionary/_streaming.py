@@ -1,58 +1,90 @@
-"""One step of ``ConvolutionalDictionaryLearning.partial_fit``."""
+"""One call of ``ConvolutionalDictionaryLearning.partial_fit``."""
 
 from dataclasses import replace
-from typing import Any
+from time import perf_counter
+from typing import TYPE_CHECKING
 
 import numpy as np
+from sklearn.utils import check_random_state
 
-from .._compute.dense import gram, product
-from .._factor.stream import fit_statistics
-from .._typing import Array
-from ..engine._driver import Run, solve
-from ..engine._settings import Settings
-from ._coders import FullCoder
-from ._objective import Objective
-from ._start import replace_unused
+from .._checks.samples import Samples, read_samples
+from .._factor.stream import forgetting
+from .._factor.table import unit_for
+from .._typing import Input
+from ._coder import Past
+from ._dictionary import Dictionary
+from ._fitting import Opened, begin, local_coder, require_values
+from ._learned import state_of
+from ._parameters import baseline_for, blank_dictionary, objective_for
 
-_ITERATIONS = 12  # On each batch.
+if TYPE_CHECKING:
+    from ._estimator import ConvolutionalDictionaryLearning as Learner
+
+_BLANK = 1e-6  # Of the data's size. A lower alpha_max_ comes from rounding alone.
 
 
-def learn_batch(
-    coder: Any,
-    atoms: Array,
-    model: Objective,
-    settings: Settings,
-    past: tuple[Array, ...] | None,
-    earlier: float,
-    fade: float,
-    rng: np.random.RandomState,
-) -> tuple[Array, tuple[Array, ...], float, Run]:
-    """Return new atoms and statistics, and the objective of the batch.
+def _check_same_atoms(estimator: "Learner", dictionary: Dictionary, ndim: int) -> None:
+    k, size = estimator.n_components, estimator.kernel_size
+    shape = dictionary.atoms.shape[-ndim:]
+    if isinstance(size, str):
+        same = size == "auto" or dictionary.full
+    else:
+        fits = np.size(size) in (1, ndim) and bool(np.equal(size, shape).all())
+        same = fits and not dictionary.full
+    if not same or k not in (None, len(dictionary.atoms)):
+        raise ValueError(
+            f"The fit so far has {len(dictionary.atoms)} atoms of size {shape}, but "
+            f"n_components={k} and kernel_size={size!r}. To start afresh, call fit."
+        )
 
-    Statistics are in the units of X. After a plain fit there are none; the earlier
-    data then count as ``earlier`` batches like this one, best fitted by ``atoms``.
-    """
-    problem, square = coder.problem(atoms, None, model, False, rng), coder.unit**2
-    block, k = problem.components, len(atoms)
-    brief = replace(settings, max_iter=_ITERATIONS, tol=0)
-    if not isinstance(coder, FullCoder):
-        # The surrogate of the earlier loss is a weighted distance from each atom.
-        if past is None and earlier:
-            codes = coder.encode(atoms, model, Settings(max_iter=_ITERATIONS)).codes
-            usage = np.bincount(codes.indices // coder.size, codes.data**2, k)
-            past = (earlier * usage,)
-        if past is not None:
-            block.past = fade * past[0] / square
-        run = solve(problem, brief)
-        objective = run.history.objective[-1]
-        return block.x, ((block.past + block.usage) * square,), objective, run
-    codes, objective, _ = coder.encode(atoms, model, Settings(max_iter=_ITERATIONS))
-    codes = np.ascontiguousarray(codes.T.toarray())
-    G, B = gram(codes), coder.data.project(codes, 1) * coder.unit
-    if past is None:
-        past = earlier * G, product(earlier * G, atoms.reshape(k, -1))
-    G, B = G + fade * past[0], B + fade * past[1]
-    run = fit_statistics(block, G / square, B / square, settings)
-    atoms = block.x.reshape(atoms.shape)
-    replace_unused(atoms, np.diag(G) == 0, coder.pieces(), block.prox.model, rng)
-    return atoms, (G, B), objective, run
+
+def _following_drift(
+    estimator: "Learner", samples: Samples, dictionary: Dictionary
+) -> Dictionary:
+    """Return the dictionary with the finest baseline that any batch has needed."""
+    if dictionary.full or dictionary.n_fixed:
+        return dictionary
+    old = dictionary.baseline
+    new = baseline_for(estimator, samples, dictionary.atoms.shape[1:])
+    finer = new is not None and (old is None or new.width < old.width)
+    return replace(dictionary, baseline=new) if finer else dictionary
+
+
+def partial_fit(estimator: "Learner", X: Input) -> None:
+    """Improve the atoms on one batch."""
+    settings, began = estimator._settings(), perf_counter()
+    estimator._refuse("partial_fit", code_init=estimator.code_init is not None)
+    rng = check_random_state(estimator.random_state)
+    # Blank batches teach nothing, and would make an automatic alpha zero.
+    if hasattr(estimator, "alpha_") and estimator.alpha_max_ > _BLANK * estimator._unit:
+        samples, dictionary = estimator._read(X), estimator._geometry()[0]
+        _check_same_atoms(estimator, dictionary, samples.ndim)
+        dictionary = _following_drift(estimator, samples, dictionary)
+        n_seen, statistics = estimator.n_samples_seen_, estimator._past
+        rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
+        coder, atoms = (
+            local_coder(estimator, samples, dictionary)[0],
+            dictionary.learned,
+        )
+        if statistics is not None and len(statistics[0]) != len(atoms):
+            statistics = None  # Other atoms have been assigned.
+        if estimator.alpha != "auto":
+            estimator.alpha_ = float(estimator.alpha)
+        model = objective_for(estimator, estimator.alpha_, estimator._zero_mean)
+    else:
+        samples, n_seen, statistics = read_samples(estimator, X), 0, None
+        require_values(samples)
+        estimator._unit = unit_for(samples.peak)
+        dictionary, model = blank_dictionary(estimator, samples)
+        coder, survey = local_coder(estimator, samples, dictionary)
+        opened = Opened(samples, dictionary, model, coder, survey)
+        atoms, _, model = begin(estimator, opened, rng)
+    estimator._algorithm(dictionary.full)
+    fade = forgetting(n_seen, len(samples), estimator.forget_factor)
+    past = Past(statistics, n_batches=n_seen / len(samples), fade=fade)
+    batch = coder.learn_batch(atoms, model, settings, past, rng)
+    estimator.__dict__.update(state_of(samples, dictionary.with_learned(batch.atoms)))
+    estimator._past, estimator.artefacts_ = batch.statistics, coder.artefacts()
+    estimator.error_ = np.array([batch.objective])
+    seconds = perf_counter() - began
+    estimator._record_batch(batch.run, batch.objective, seconds, n_seen + len(samples))

@@ -1,37 +1,73 @@
-"""What a fitted dictionary does: encode, score and draw."""
+"""What an estimator with atoms does: encode, score and draw."""
 
-from dataclasses import replace
+from abc import abstractmethod
+from collections.abc import Iterator
 from math import prod
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
-from sklearn.decomposition import sparse_encode
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.arrays import is_dask, standardise
-from .._checks.samples import Samples, read_samples
+from .._checks.parameters import (
+    BOOLEAN,
+    NON_NEGATIVE,
+    NONE,
+    Kind,
+    check_parameters,
+    integer,
+    one_of,
+)
+from .._checks.samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
 from .._checks.warnings import warn
 from .._estimator.base import BaseIPALM
 from .._estimator.docs import shared_docs
-from .._typing import Array
-from . import _inputs, _outputs
-from ._atoms import Dictionary
+from .._typing import Array, Input, Matrix
+from . import _outputs
+from ._dictionary import Dictionary
+from ._full.coder import AUTOMATIC_ALPHA
+from ._full.pursuit import pursue
+from ._layout import Layout
 from ._objective import Objective
+from ._recordings.survey import is_recording, survey
 
 LASSO = ("auto", "lasso_lars", "lasso_cd")
+CODING_KINDS = {
+    **SAMPLE_KINDS,
+    "kernel_size": one_of("auto", "full") | KERNEL_SIZE,
+    "positive_code": BOOLEAN,
+    "transform_algorithm": one_of(*LASSO, "lars", "omp", "threshold"),
+    "transform_alpha": NON_NEGATIVE | NONE,
+    "transform_n_nonzero_coefs": integer(1) | NONE,
+    "split_sign": BOOLEAN,
+    "pooling": one_of("max", "mean") | NONE,
+    "sparse_output": BOOLEAN,
+    "tol": NON_NEGATIVE,
+    "n_jobs": Kind("an int", lambda v: isinstance(v, int | np.integer)) | NONE,
+}
 
 
 class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
-    """The fitted state of the estimator, and the methods that only read it."""
+    """The methods that only read the atoms, which a subclass learns or is given."""
 
-    alpha_: float
-    _past: Any  # The statistics of partial_fit.
+    _pursues_by_default: ClassVar[bool]  # Whether "auto" is "omp" for full atoms.
+
+    @abstractmethod
+    def _geometry(self) -> tuple[Dictionary, Layout]:
+        """Return the present atoms, and how samples are arranged."""
+
+    @abstractmethod
+    def _own_alpha(self) -> float | None:
+        """Return the weight that ``score`` uses; None if it is yet to be measured."""
+
+    def _report_blank_codes(self, alpha: float) -> None:
+        """Warn if ``alpha`` is known to be the reason that all codes are zero."""
 
     @shared_docs
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Input) -> Matrix:
         """Return the codes of each sample, as one row.
 
         Parameters
@@ -46,14 +82,13 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         """
         if is_dask(X):
             first = self._check_chunks(X)
-            size = 1 if self.pooling else self._dictionary().sizes(first.shapes)[0]
-            return self._transform_chunks(
-                X, (self._n_maps * int(size),), self.sparse_output
-            )
+            size = 1 if self.pooling else self._geometry()[0].sizes(first.shapes)[0]
+            shape = (self._n_maps * int(size),)
+            return self._transform_chunks(X, shape, self.sparse_output)
         return self._transform(self._read(X))
 
     @shared_docs
-    def code_maps(self, X: Any) -> Any:
+    def code_maps(self, X: Input) -> Array | list[Array]:
         """Return the signed codes of each sample, as maps of its size.
 
         Parameters
@@ -65,11 +100,12 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         ndarray of shape (n_samples, n_components, ...), or list
             A list of maps if X is a list. Full atoms have one code, and no map.
         """
-        samples = self._read(X)
-        k, sizes = self.n_components_, self._dictionary().sizes(samples.shapes)
+        samples, dictionary = self._read(X), self._geometry()[0]
+        k, sizes = len(dictionary.atoms), dictionary.sizes(samples.shapes)
         _outputs.require_dense(float(k) * len(sizes) * sizes.max(), samples.dtype)
-        maps = self._codes(samples).astype(samples.dtype).toarray()
-        if self._full:
+        parts = [codes for _, codes in self._coded_batches(samples, dictionary)]
+        maps = _stacked(parts).astype(samples.dtype).toarray()
+        if dictionary.full:
             return maps
         maps = maps.reshape(len(samples), k, -1)
         shapes = samples.shapes[:, -samples.ndim :]
@@ -80,8 +116,10 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         ]
 
     @shared_docs
-    def reconstruct(self, X: Any) -> Any:
-        """Denoise X: encode it and draw it again, never holding dense codes.
+    def reconstruct(self, X: Input) -> Array | list[Array]:
+        """Denoise X and fill its gaps: encode it, and draw it on its baseline.
+
+        Dense codes are never held.
 
         Parameters
         ----------
@@ -92,16 +130,23 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         ndarray or list of ndarray
             Floats in the shape of X.
         """
-        samples, dictionary = self._read(X), self._dictionary()
+        samples, dictionary = self._read(X), self._geometry()[0]
         items: list[Array] = [
-            item.astype(samples.dtype)
-            for batch in dictionary.batches(samples)
-            for item in dictionary.draw(self._codes(batch), batch.shapes)
+            (item + baseline).astype(samples.dtype)
+            for batch, codes in self._coded_batches(samples, dictionary)
+            for item, baseline in zip(
+                dictionary.draw(codes, batch.shapes),
+                dictionary.baselines(batch),
+                strict=True,
+            )
         ]
         return samples.restore(items)
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: Input) -> Array | list[Array]:
         """Return the samples that codes stand for.
+
+        Codes hold no baseline. If the fit found one, signals are drawn on the level
+        that each channel had there; ``reconstruct`` keeps their own drift.
 
         Parameters
         ----------
@@ -115,17 +160,17 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             The samples, arranged as in ``fit``.
         """
         check_is_fitted(self)
+        dictionary, layout = self._geometry()
         if isinstance(X, list) and X and np.ndim(X[0]) > 1:
-            layout = replace(self._layout(), form="list")
-            return layout.restore([self._draw(np.asarray(maps)[None])[0] for maps in X])
-        layout, items = self._layout(), self._draw(X)
-        if layout.form == "list" or (layout.form == "single" and len(items) > 1):
-            layout = replace(layout, form="stack")
-        return layout.restore(items)
+            items = [self._draw(np.asarray(m)[None], dictionary, layout)[0] for m in X]
+            return layout.restore(items, "list")
+        items = self._draw(X, dictionary, layout)
+        several = layout.form == "list" or (layout.form == "single" and len(items) > 1)
+        return layout.restore(items, "stack" if several else None)
 
     @shared_docs
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return minus the objective per sample, at ``alpha_`` with the best codes.
+    def score(self, X: Input, y: Input = None) -> float:
+        """Return minus the lasso's objective per sample, with the best codes.
 
         Parameters
         ----------
@@ -140,44 +185,50 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         """
         if is_dask(X):
             return self._score_chunks(X)
-        samples, dictionary = self._read(X), self._dictionary()
-        how = self._model(self.alpha_), self._transform_settings(), 0
+        samples, dictionary = self._read(X), self._geometry()[0]
+        model = self._model(self._own_alpha(), samples, dictionary)
         objectives = [
-            dictionary.encode(b, *how)[1] for b in dictionary.batches(samples)
+            dictionary.encode(batch, model, self._transform_settings())[1]
+            for batch in dictionary.batches(samples)
         ]
         return -sum(objectives) / len(samples)
 
-    def _dictionary(self) -> Dictionary:
-        atoms = _inputs.from_public(self.components_, self._atom_shape)
-        return Dictionary(atoms, self._n_fixed, self._full, self._circular, self._unit)
+    def _model(
+        self, alpha: float | None, samples: Samples, dictionary: Dictionary
+    ) -> Objective:
+        """Return the lasso. Without ``alpha``, measure that as a fit would."""
+        positive = bool(self.positive_code)
+        if alpha is None and not dictionary.full:
+            first = next(dictionary.batches(samples))
+            coder = dictionary.sliding_coder(first, samples.dtype)
+            if is_recording(first.shapes, dictionary.atoms.shape[1:]):
+                coder = coder.guided_by(survey(coder.target))
+            alpha = coder.alphas(dictionary.learned, Objective(0.0, positive)).automatic
+        return Objective(AUTOMATIC_ALPHA if alpha is None else float(alpha), positive)
 
-    def _layout(self) -> Samples:
-        return Samples([], self._ndim, self._channel_axis, self._form)
-
-    def _model(self, alpha: float) -> Objective:
-        return Objective(float(alpha), bool(self.positive_code), False, False)
-
-    def _read(self, X: Any) -> Samples:
+    def _check_chunks(self, X: Input) -> Samples:
         check_is_fitted(self)
-        self._settings()
-        samples = read_samples(self, X, self._ndim)
-        n_channels, *shape = self._atom_shape
-        if samples.n_channels != n_channels:
+        n_axes = X.ndim - (self.channel_axis is not None)
+        if n_axes <= self._geometry()[1].ndim and not self.image_shape:
             raise ValueError(
-                f"X has {samples.n_channels} channels, but the atoms have {n_channels}."
+                f"A Dask array must hold whole samples along its first axis, but has "
+                f"shape {X.shape}. For one sample, pass X[None]."
             )
-        if self._full and samples.common_shape != tuple(shape):
-            raise ValueError(
-                f"Full atoms need samples of the fitted size, {shape[-self._ndim :]}."
-            )
-        height, width = self._sample_shape or (1, 1)
+        return self._read(np.broadcast_to(0.0, (1, *X.shape[1:])))
+
+    def _read(self, X: Input) -> Samples:
+        check_is_fitted(self)
+        check_parameters(type(self).__name__, vars(self), self._kinds)
+        dictionary, layout = self._geometry()
+        samples = read_samples(self, X, layout.ndim)
+        check_fit_together(samples, dictionary)
+        height, width = layout.sample_shape or (1, 1)
         flat = height > 1 and samples.shapes[0, 1] == height * width
         if flat and samples.form == "single":
             warn(
                 f"X is read as one picture, but its rows are as long as the {height} x "
                 f"{width} images seen in fit. If they are such images, reshape X."
             )
-        samples.kernel_shape(tuple(shape[-self._ndim :]), self._circular)
         return samples
 
     def _algorithm(self, full: bool) -> str:
@@ -188,51 +239,39 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
                 "needs kernel_size='full'. Sliding atoms are coded by the lasso: leave "
                 "both at their defaults, and set the sparsity with transform_alpha."
             )
-        if name == "auto" and count is not None:
+        if name == "auto" and full and (count is not None or self._pursues_by_default):
             return "omp"
         return "lasso" if name in LASSO else name
 
-    def _codes(self, samples: Samples) -> Any:
-        """Return the signed codes as CSR."""
-        dictionary, algorithm = self._dictionary(), self._algorithm(self._full)
-        alpha = self.alpha_ if self.transform_alpha is None else self.transform_alpha
-        if (
-            algorithm == "omp"
-            and (self.transform_n_nonzero_coefs or 0) > self.n_components_
-        ):
-            raise ValueError(
-                f"transform_n_nonzero_coefs={self.transform_n_nonzero_coefs} is more "
-                f"than the {self.n_components_} atoms. Lower it."
-            )
-        if algorithm != "lasso":
-            codes = sparse_encode(
-                np.reshape(samples.items, (len(samples), -1)).astype(np.float64),
-                dictionary.learned.reshape(self.n_components_, -1),
-                algorithm=algorithm,
-                n_nonzero_coefs=self.transform_n_nonzero_coefs,
-                alpha=alpha,
-                n_jobs=self.n_jobs,
-                positive=self.positive_code,
-            )
-            return sparse.csr_matrix(codes)
+    def _coded_batches(
+        self, samples: Samples, dictionary: Dictionary
+    ) -> Iterator[tuple[Samples, Matrix]]:
+        """Yield the samples a few at a time, with their signed codes as CSR."""
+        algorithm, alpha = self._algorithm(dictionary.full), self.transform_alpha
+        model = self._model(
+            self._own_alpha() if alpha is None else alpha, samples, dictionary
+        )
         size = int(dictionary.sizes(samples.shapes).max())
-        how = self._model(alpha), self._transform_settings(), size
-        parts = [
-            dictionary.encode(batch, *how)[0] for batch in dictionary.batches(samples)
-        ]
-        codes = sparse.vstack(parts, format="csr")
-        if alpha > max(self.alpha_, self.alpha_max_):
-            self._warn_if_zero(
-                codes[:, self._n_fixed * size :], "transform_alpha", alpha
-            )
-        return codes
-
-    def _warn_if_zero(self, codes: Any, name: str, alpha: float) -> None:
-        if not codes.count_nonzero():
-            warn(
-                f"All codes are zero with {name}={alpha:.3g}. Choose a value below "
-                f"alpha_max_={self.alpha_max_:.3g}, or scale X up."
-            )
+        used = False
+        for batch in dictionary.batches(samples):
+            if algorithm == "lasso":
+                codes = dictionary.encode(
+                    batch, model, self._transform_settings(), size
+                )[0]
+            else:
+                codes = pursue(
+                    np.asarray(batch.items, batch.dtype).reshape(len(batch), -1),
+                    dictionary.learned.reshape(len(dictionary.atoms), -1),
+                    algorithm=algorithm,
+                    n_nonzero=self.transform_n_nonzero_coefs,
+                    alpha=model.alpha,
+                    positive=model.positive_code,
+                    n_jobs=self.n_jobs,
+                )
+            used = used or bool(np.any(codes.indices >= dictionary.n_fixed * size))
+            yield batch, codes
+        if algorithm == "lasso" and not used:
+            self._report_blank_codes(model.alpha)
 
     def _check_output(self, samples: Samples, dictionary: Dictionary) -> None:
         if self.pooling is not None:
@@ -247,71 +286,96 @@ class SparseCoding(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             n_values = n_maps * dictionary.sizes(samples.shapes).sum()
             _outputs.require_dense(n_values, samples.dtype)
 
-    def _transform(self, samples: Samples, known: Any = None) -> Any:
-        dictionary, parts = self._dictionary(), []
+    def _transform(self, samples: Samples, known: Matrix | None = None) -> Matrix:
+        dictionary, parts = self._geometry()[0], []
         self._check_output(samples, dictionary)
-        for batch in dictionary.batches(samples) if known is None else [samples]:
-            codes = self._codes(batch) if known is None else known
+        coded = self._coded_batches(samples, dictionary)
+        for batch, codes in coded if known is None else [(samples, known)]:
             if self.split_sign:
                 codes = _outputs.split_sign(codes)
             if self.pooling is not None:
                 sizes = dictionary.sizes(batch.shapes)
                 codes = _outputs.pool(codes, self._n_maps, sizes, self.pooling)
-            parts.append(codes.astype(samples.dtype))
-        codes = sparse.vstack(parts, format="csr")
-        return codes if self.sparse_output else codes.toarray()
+            parts.append(codes.astype(samples.dtype, copy=False))
+        codes = _stacked(parts)
+        return _outputs.as_configured(codes) if self.sparse_output else codes.toarray()
 
-    def _draw(self, X: Any) -> list[Array]:
+    def _draw(self, X: Input, dictionary: Dictionary, layout: Layout) -> list[Array]:
         dtypes = [np.float64, np.float32]
         codes = check_array(
             standardise(X), accept_sparse="csr", allow_nd=True, dtype=dtypes
         )
-        dictionary, k = self._dictionary(), self.n_components_
-        if codes.ndim == 2 + self._ndim and codes.shape[1] == k and not self._full:
-            shape: Any = (1, *codes.shape[2:])[-2:]
+        are_maps = codes.shape[1] == len(dictionary.atoms) and not dictionary.full
+        if are_maps and codes.ndim == 2 + layout.ndim:
+            shape = (1, *codes.shape[2:])[-2:]
             codes = codes.reshape(len(codes), -1)
         else:
-            shape = self._sample_shape
-            if shape is None or (self.pooling is not None):
-                raise ValueError(
-                    "Rows of codes cannot be drawn after pooling, or after a fit to "
-                    "samples of different sizes. Use reconstruct, or pass code_maps."
-                )
-            if codes.shape[1:] != (self._n_features_out,):
-                raise ValueError(
-                    "The number of components in the code is different from the number "
-                    "of components in the dictionary. Expected "
-                    f"{self._n_features_out}, got {prod(codes.shape[1:])}. For samples "
-                    "of a new size, pass the result of code_maps."
-                )
+            shape = self._shape_of_rows(codes, dictionary, layout)
             if self.split_sign:
                 half = codes.shape[1] // 2
                 codes = codes[:, :half] - codes[:, half:]
-        items = dictionary.draw(
-            sparse.csr_matrix(codes), np.tile(shape, (codes.shape[0], 1))
-        )
+        shapes = np.tile(shape, (codes.shape[0], 1))
+        items = dictionary.draw(sparse.csr_matrix(codes), shapes)
+        if dictionary.baseline is not None:
+            items = [
+                item + dictionary.baseline.offsets[:, None, None] for item in items
+            ]
         return [item.astype(codes.dtype) for item in items]
 
-    def _adopt(self, samples: Samples, dictionary: Dictionary, learned: Array) -> None:
-        """Store ``dictionary``, with the given learned atoms, as plain values."""
-        atoms = np.concatenate([dictionary.atoms[: dictionary.n_fixed], learned])
-        has_channels = samples.channel_axis is not None
-        self.components_: Array = _inputs.to_public(
-            atoms, samples.ndim, has_channels
-        ).astype(samples.dtype)
-        self.n_components_, self._atom_shape = len(atoms), atoms.shape[1:]
-        self._n_fixed, self._full = dictionary.n_fixed, dictionary.full
-        self._circular, self._unit = dictionary.circular, dictionary.unit
-        self._ndim, self._channel_axis = samples.ndim, samples.channel_axis
-        self._form, self._sample_shape = samples.form, samples.common_shape
-        self._past = None
+    def _shape_of_rows(
+        self, codes: Matrix, dictionary: Dictionary, layout: Layout
+    ) -> tuple[int, ...]:
+        """Return the height and width of the samples that rows of codes stand for."""
+        shape = layout.sample_shape
+        if shape is None and layout.ndim == 1 and layout.form != "list":
+            shape = 1, max(codes.shape[1] // self._n_maps, 1)  # There was no fit.
+        if shape is None or self.pooling is not None:
+            raise ValueError(
+                "Rows of codes cannot be drawn after pooling, nor without a fit to "
+                "samples of one size. Use reconstruct, or pass code_maps."
+            )
+        expected = self._n_maps * (1 if dictionary.full else prod(shape))
+        if codes.shape[1:] != (expected,):
+            raise ValueError(
+                "The number of components in the code is different from the number of "
+                f"components in the dictionary. Expected {expected}, got "
+                f"{prod(codes.shape[1:])}. For samples of a new size, pass the result "
+                "of code_maps."
+            )
+        return shape
 
     @property
     def _n_maps(self) -> int:
-        return self.n_components_ * (2 if self.split_sign else 1)
+        return len(self._geometry()[0].atoms) * (2 if self.split_sign else 1)
 
     @property
     def _n_features_out(self) -> int:
-        if self._full or self.pooling is not None:
+        dictionary, layout = self._geometry()
+        if dictionary.full or self.pooling is not None:
             return self._n_maps
-        return self._n_maps * prod(self._sample_shape or (1,))
+        return self._n_maps * prod(layout.sample_shape or (1,))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _stacked(parts: list[Matrix]) -> Matrix:
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+
+def check_fit_together(samples: Samples, dictionary: Dictionary) -> None:
+    """Raise unless the atoms can code these samples."""
+    n_channels, *shape = dictionary.atoms.shape[1:]
+    size = tuple(shape[-samples.ndim :])
+    if samples.n_channels != n_channels:
+        raise ValueError(
+            f"X has {samples.n_channels} channels, but the atoms have {n_channels}."
+        )
+    if dictionary.full and samples.common_shape != tuple(shape):
+        raise ValueError(
+            "Dictionary and X have different numbers of features. Full atoms need "
+            f"samples of their own size, {size}; give kernel_size to make them slide."
+        )
+    samples.kernel_shape(size, dictionary.circular)

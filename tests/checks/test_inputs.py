@@ -53,7 +53,7 @@ def test_booleans_are_zeros_and_ones(model):
 @each_estimator
 def test_masked_entries_are_missing_or_refused(model):
     masked, model = np.ma.masked_greater(X, 50), clone(model)
-    if isinstance(model, SparseNMF):
+    if isinstance(model, SparseNMF | ConvolutionalDictionaryLearning):
         assert_array_equal(
             model.fit_transform(masked), model.fit_transform(masked.filled(np.nan))
         )

@@ -7,7 +7,9 @@ from scipy import signal, sparse
 
 from skipalm.dictionary._objective import Objective
 from skipalm.dictionary._sliding.canvas import Canvas
-from skipalm.dictionary._sliding.classic import ClassicSliding, Scene
+from skipalm.dictionary._sliding.classic import ClassicSliding
+from skipalm.dictionary._sliding.correlation import correlate
+from skipalm.dictionary._sliding.target import Target
 
 K = 5
 pytestmark = [
@@ -49,15 +51,19 @@ def test_drawing_matches_scipy(shapes, atom_shape, circular):
 def test_adjoints_are_adjoints(shapes, atom_shape, circular):
     canvas, atoms, _, (support, x), target = setting(shapes, atom_shape, circular)
     forward = -canvas.subtract(np.zeros_like(target), atoms, support, x) @ target
-    in_codes = canvas.correlate(target, atoms)[support.atom, support.position] @ x
+    in_codes = correlate(canvas, target, atoms)[support.atom, support.position] @ x
     in_atoms = np.vdot(canvas.collect(target, K, support, x), atoms)
     assert_allclose([in_codes, in_atoms], forward)
 
 
-def test_gradients_and_bounds_match_finite_differences(shapes, atom_shape, circular):
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_gradients_and_bounds_match_finite_differences(
+    shapes, atom_shape, circular, missing
+):
     canvas, atoms, _, codes, target = setting(shapes, atom_shape, circular)
+    gaps = np.random.default_rng(2).random(target.shape) < missing
     problem = ClassicSliding(
-        Scene(canvas, target, Objective(0, *[False] * 3)), atoms, codes
+        Target(canvas, target).without(gaps), Objective(0), atoms, *codes
     )
     for block in problem.blocks:
         problem.prepare(block)

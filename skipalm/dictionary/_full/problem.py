@@ -1,17 +1,17 @@
 """Atoms that span the sample: ordinary dictionary learning, on Gram matrices."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..._compute.jit import kernel
 from ..._factor.classic import Codes, Factor
+from ..._factor.entrywise import Entrywise, ImputingFactor
 from ..._factor.penalty import Penalty
 from ..._factor.table import Table
 from ..._factor.tuned import SweptFactor, TunedProblem
 from ..._typing import Array, PerSample
+from ...engine._problem import Problem, Stepper
 from .._objective import Objective
 from .._start import Source, replace_unused
 
@@ -22,6 +22,10 @@ class OnRows(Penalty):
 
     model: Objective = field(kw_only=True)
     atom_shape: tuple[int, ...] = field(kw_only=True)
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return not self.model.rank_one
 
     def __call__(self, v: Array, step: float = 1.0) -> Array:
         return self.model.on_atoms(v.reshape(-1, *self.atom_shape)).reshape(v.shape)
@@ -70,17 +74,27 @@ class SweptAtoms(SweptFactor):
 
     def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
         prox = self.prox
+        if prox.model.rank_one:
+            for j in range(len(x) if n_sweeps else 0):
+                x[j] = prox(gain[j] * B[j] - M[j] @ x)
+            return
         run = x.shape[1] // prox.atom_shape[0] * prox.model.zero_mean
         _sweep_atoms(
             x, M, gain, B, prox.floor, run, min(n_sweeps, 3), np.empty_like(x[0])
         )
 
 
+class ImputingAtoms(ImputingFactor, SweptAtoms):
+    """The same, on a table whose gaps the model fills."""
+
+    prox: OnRows
+
+
 def table_terms(
     model: Objective, unit: float, atom_shape: tuple[int, ...]
 ) -> tuple[Penalty, OnRows]:
     """Return the terms of the codes and of the atoms, for X over ``unit``."""
-    scaled = replace(model, alpha=model.alpha / unit)
+    scaled = model.over(unit)
     return (
         Penalty(0, scaled.alpha, positive=model.positive_code),
         OnRows(1, positive=model.positive_dict, model=scaled, atom_shape=atom_shape),
@@ -92,6 +106,7 @@ def strongest(rows_from: Source, atom_shape: tuple[int, ...]) -> Source:
 
     def draw(count: int, rng: np.random.RandomState) -> Array:
         rows = rows_from(4 * count, rng)
+        rows[np.isnan(rows)] = 0
         order = np.argsort(-np.einsum("ij,ij->i", rows, rows), kind="stable")
         return rows[order[:count]].reshape(-1, *atom_shape)
 
@@ -101,18 +116,21 @@ def strongest(rows_from: Source, atom_shape: tuple[int, ...]) -> Source:
 class TableProblem(TunedProblem):
     """The tuned path, with unused atoms replaced."""
 
-    components: Any
+    components: SweptAtoms
 
     def __init__(
-        self, data: Table, codes: Codes, atoms: Factor, rng: np.random.RandomState
+        self, data: Table, codes: Codes, atoms: SweptAtoms, rng: np.random.RandomState
     ) -> None:
         super().__init__(data, codes, atoms)
         self.rng = rng
 
+    def _residuals(self, count: int, rng: np.random.RandomState) -> Array:
+        return self.codes.residuals(self.components.x, count, rng)
+
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         atoms, prox = self.components, self.components.prox
         if k % 5 == 0 or stalled:
-            source = strongest(partial(self.codes.residuals, atoms.x), prox.atom_shape)
+            source = strongest(self._residuals, prox.atom_shape)
             shaped = atoms.x.reshape(-1, *prox.atom_shape)
             unused = np.diag(atoms.G) == 0
             fresh = replace_unused(shaped, unused, source, prox.model, self.rng)
@@ -121,3 +139,19 @@ class TableProblem(TunedProblem):
             if fresh.size and stalled:
                 return True
         return super().revise(k, progress, stalled)
+
+
+class BatchCoding(Problem):
+    """The codes of one batch of a stream, for atoms that stand still meanwhile."""
+
+    def __init__(self, block: Factor, atoms: Array) -> None:
+        self.block, self.blocks, self.atoms = block, [block], atoms
+        self.scale, self.unit = block.data.squared_norm / 2, block.data.unit**2
+        block.face(atoms)
+
+    def prepare(self, block: Stepper) -> None:
+        if isinstance(block, Entrywise):  # What fills the gaps changes with the codes.
+            block.face(self.atoms)
+
+    def objective(self) -> float:
+        return self.block.loss() + self.block.penalty()

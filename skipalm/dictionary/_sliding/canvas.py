@@ -1,16 +1,17 @@
 """Samples of any sizes, laid out with margins on one flat array."""
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from ..._compute.threads import parallel_for
-from ..._compute.vectors import LINE, WIDE, aligned_zeros, scratch
-from ..._typing import Array
+from ..._compute.vectors import LINE, WIDE, aligned_zeros
+from ..._typing import Array, Matrix
 from . import kernels
 from .kernels import EDGE, INTERIOR, OUTSIDE, Grid
 
@@ -25,7 +26,7 @@ class Support:
     position: Array
     atom: Array
 
-    def __getitem__(self, index: Any) -> "Support":
+    def __getitem__(self, index: Array) -> "Support":
         return Support(self.position[index], self.atom[index])
 
 
@@ -49,10 +50,25 @@ class Canvas:
         self.bounds = np.cumsum([0, *(padded[:, 0] * self._pitches + _GAP)])
         self._reach = height * self.pitch + width + _GAP
         self.plane = int(self.bounds[-1]) + self._reach + WIDE
-        within = np.tile(np.arange(height) * self.pitch, self.n_channels)
-        offsets = within + np.repeat(np.arange(self.n_channels) * self.plane, height)
-        self.grid = Grid(offsets, within, width, *self._map_cells())
-        self.taps = (offsets[:, None] + np.arange(width)).ravel()
+        self.grid = self._grid(*self._map_cells())
+
+    def _grid(self, kind: Array, home: Array) -> Grid:
+        n_channels, height, width = self.atom_shape
+        within = np.tile(np.arange(height) * self.pitch, n_channels)
+        offsets = within + np.repeat(np.arange(n_channels) * self.plane, height)
+        return Grid(offsets, within, width, kind, home)
+
+    @property
+    def taps(self) -> Array:
+        """The offset of each value of an atom."""
+        return (self.grid.offsets[:, None] + np.arange(self.grid.width)).ravel()
+
+    def with_channels(self, count: int) -> "Canvas":
+        """Return the same geometry with another number of planes."""
+        other = copy(self)
+        other.n_channels, other.atom_shape = count, (count, *self.atom_shape[1:])
+        other.grid = other._grid(self.grid.kind, self.grid.home)
+        return other
 
     def _block(self, planes: Array, i: int) -> Array:
         """Return sample ``i`` with its margins, as a view."""
@@ -81,12 +97,19 @@ class Canvas:
         for i, (h, w) in enumerate(self.shapes.tolist()):
             yield self._block(planes, i)[:, top : top + h, left : left + w]
 
-    def paint(self, items: Iterable[Array], dtype: Any) -> Array:
+    def paint(self, items: Iterable[Array], dtype: DTypeLike) -> Array:
         """Return the canvas that holds ``items``."""
         values = np.zeros(self.n_channels * self.plane, dtype)
         for view, item in zip(self.views(values), items, strict=True):
             view[...] = item
         return values
+
+    def drawn(self, atoms: Array, codes: Matrix) -> list[Array]:
+        """Return the samples that ``codes`` stand for."""
+        support, x = self.from_matrix(codes, len(atoms))
+        blank = np.zeros(self.n_channels * self.plane)
+        self.subtract(blank, atoms.astype(np.float64), support, -x.astype(np.float64))
+        return list(self.views(blank))
 
     def energies(self, values: Array) -> Array:
         """Return each sample's sum of squares."""
@@ -126,7 +149,7 @@ class Canvas:
     def _work_per_code(self) -> float:
         return 100 * len(self.grid.offsets) * (1 + self.grid.width // 16)
 
-    def _zero_rows(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def _zero_rows(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         lanes = LINE // np.dtype(dtype).itemsize
         width = -(-self.grid.width // lanes) * lanes
         return aligned_zeros((*shape, len(self.grid.offsets), width), dtype)
@@ -141,10 +164,12 @@ class Canvas:
         self, values: Array, atoms: Array, support: Support, x: Array
     ) -> Array:
         """Subtract from ``values``, in place, what the codes ``x`` draw."""
-        codes = self.padded(atoms), support.position, support.atom, x
-        self.over_strips(
-            support, lambda spans: kernels.subtract(values, self.grid, *codes, spans)
-        )
+        rows, position, atom = self.padded(atoms), support.position, support.atom
+
+        def task(spans: Array) -> None:
+            kernels.subtract(values, self.grid, rows, position, atom, x, spans)
+
+        self.over_strips(support, task)
         return values
 
     @cached_property
@@ -169,63 +194,13 @@ class Canvas:
         def task(start: int, stop: int) -> None:
             for i in range(start, stop):
                 part = slice(x.size * i // n_parts, x.size * (i + 1) // n_parts)
-                codes = support.position[part], support.atom[part], x[part]
-                kernels.collect(values, offsets, *codes, sums[i])
+                position, atom = support.position[part], support.atom[part]
+                kernels.collect(values, offsets, position, atom, x[part], sums[i])
 
         parallel_for(task, n_parts, x.size * self._work_per_code)
         return sums[..., : self.grid.width].sum(axis=0).reshape(-1, *self.atom_shape)
 
-    def _correlate(
-        self,
-        values: Array,
-        atoms: Array,
-        floor: float,
-        out: tuple[Array, ...],
-        live: Any,
-    ) -> None:
-        values, width = self.wrapped(values), WIDE // values.itemsize
-        tiles = np.arange(0, self.bounds[-1], width)
-        if live is not None:  # Keep the tiles that touch a live sample.
-            before = np.cumsum([0, *live])
-            last = np.minimum(self.sample_of(tiles + width - 1), len(live) - 1)
-            tiles = tiles[before[last + 1] > before[self.sample_of(tiles)]]
-        flat = np.ascontiguousarray(atoms.reshape(len(atoms), -1), values.dtype)
-
-        def task(start: int, stop: int) -> None:
-            sums = scratch(len(flat), values.dtype)
-            kernels.correlate(
-                values, self.taps, flat, floor, *out, sums, tiles[start:stop]
-            )
-
-        parallel_for(task, len(tiles), len(tiles) * WIDE / 4 * flat.size)
-
-    def correlate(self, values: Array, atoms: Array) -> Array:
-        """Apply the adjoint, in the codes, of drawing: one plane for each atom."""
-        every = np.zeros((len(atoms), self.plane), values.dtype)
-        unused = np.empty(0, values.dtype), np.empty(0, np.int32)
-        self._correlate(values, atoms, 0.0, (*unused, every), None)
-        every[:, self.grid.kind == OUTSIDE] = 0
-        return every
-
-    def peaks(
-        self, values: Array, atoms: Array, floor: float, above: float, live: Any = None
-    ) -> tuple[Support, Array]:
-        """Return the local peaks of the correlation's size, and their heights.
-
-        ``floor`` is 0 to ignore negative correlations. ``live`` selects samples.
-        """
-        best, which = np.zeros(self.plane, values.dtype), np.zeros(self.plane, np.int32)
-        out = best, which, np.empty((0, 0), values.dtype)
-        self._correlate(values, atoms, floor, out, live)
-        found = np.empty(self.plane, np.int64)
-        found = found[
-            : kernels.find_peaks(best, self.grid.kind, self.pitch, above, found)
-        ]
-        if live is not None:
-            found = found[live[self.sample_of(found)]]
-        return Support(found.copy(), which[found]), best[found]
-
-    def to_matrix(self, support: Support, x: Array, n_atoms: int, size: int) -> Any:
+    def to_matrix(self, support: Support, x: Array, n_atoms: int, size: int) -> Matrix:
         """Return codes as CSR, with ``size`` columns for each atom."""
         support, x = support[x != 0], x[x != 0]
         sample = self.sample_of(support.position)
@@ -236,7 +211,7 @@ class Canvas:
         index = sample, support.atom.astype(np.int64) * size + pixel
         return sparse.csr_matrix((x, index), (len(self.shapes), n_atoms * size))
 
-    def from_matrix(self, codes: Any, n_atoms: int) -> tuple[Support, Array]:
+    def from_matrix(self, codes: Matrix, n_atoms: int) -> tuple[Support, Array]:
         """Undo ``to_matrix``."""
         codes = sparse.coo_matrix(codes)
         atom, pixel = np.divmod(codes.col.astype(np.int64), codes.shape[1] // n_atoms)

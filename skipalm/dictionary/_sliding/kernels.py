@@ -51,16 +51,19 @@ def _add(
 def _at_edge(
     canvas: Array, grid: Grid, p: int, atom: Array, weight: float
 ) -> tuple[float, float]:
-    """Add ``weight * atom``; return the earlier dot product and the atom's energy."""
+    """Add ``weight * atom``; if that is 0, return the dot product and its energy."""
     dot = energy = 0.0
     for r in range(grid.offsets.size):
+        first, plane = p + grid.within[r], grid.offsets[r] - grid.within[r]
         for b in range(grid.width):
-            cell = grid.home[p + grid.within[r] + b]
+            cell, value = grid.home[np.uintp(first + b)], atom[r, np.uintp(b)]
             if cell >= 0:
-                at = cell + grid.offsets[r] - grid.within[r]
-                dot += canvas[at] * atom[r, b]
-                energy += atom[r, b] * atom[r, b]
-                canvas[at] += weight * atom[r, b]
+                at = np.uintp(cell + plane)
+                if weight:
+                    canvas[at] += weight * value
+                else:
+                    dot += canvas[at] * value
+                    energy += value * value
     return dot, energy
 
 
@@ -96,19 +99,20 @@ def descend(
     atom: Array,
     x: Array,
     lead: Array,
-    rule: tuple[float, float, float],
+    rule: tuple[float, Array, float],
     spans: Array,
 ) -> None:
     """Take a proximal gradient step in each code in turn, and keep the residual.
 
     A code's Lipschitz constant is its atom's energy. ``rule`` is the ratio of tau to
-    that, the L1 weight and the least value. ``lead``, unless empty, is y - z.
+    that, the L1 weight of all codes or of each, and the least value. ``lead``, unless
+    empty, is y - z.
     """
-    ratio, alpha, floor = rule
+    ratio, weights, floor = rule
     offsets, kind = grid.offsets, grid.kind
     for span in range(len(spans)):
         for e in range(spans[span, 0], spans[span, 1]):
-            p, j = position[e], atom[e]
+            p, j, alpha = position[e], atom[e], weights[min(e, weights.size - 1)]
             if kind[p] == INTERIOR:
                 dot, energy = _dot(residual, offsets, p, atoms, j), energies[j]
             else:
@@ -123,6 +127,75 @@ def descend(
                 _add(residual, offsets, p, atoms, j, old - x[e])
             else:
                 _at_edge(residual, grid, p, atoms[j], np.float64(old - x[e]))
+
+
+@helper
+def _observed_at_edge(
+    residual: Array, observed: Array, grid: Grid, p: int, atom: Array, weight: float
+) -> tuple[float, float]:
+    """Do as ``_at_edge``, in the observed cells."""
+    dot = energy = 0.0
+    for r in range(grid.offsets.size):
+        for b in range(grid.width):
+            cell = grid.home[p + grid.within[r] + b]
+            if cell >= 0:
+                at = cell + grid.offsets[r] - grid.within[r]
+                seen = atom[r, b] * observed[at]
+                dot += residual[at] * seen
+                energy += seen * seen
+                residual[at] += weight * seen
+    return dot, energy
+
+
+@kernel
+def descend_with_gaps(
+    residual: Array,
+    grid: Grid,
+    atoms: Array,
+    observed: Array,
+    position: Array,
+    atom: Array,
+    x: Array,
+    lead: Array,
+    rule: tuple[float, Array, float],
+    spans: Array,
+) -> None:
+    """Do as ``descend``, where only the cells in which ``observed`` is 1 count.
+
+    It is a kernel of its own, so that data without gaps never wait for it to compile.
+    """
+    ratio, weights, floor = rule
+    offsets, lanes = grid.offsets, LINE // atoms.itemsize
+    for span in range(len(spans)):
+        for e in range(spans[span, 0], spans[span, 1]):
+            p, j, alpha = position[e], atom[e], weights[min(e, weights.size - 1)]
+            if grid.kind[p] == INTERIOR:
+                dots = squares = splat(0, residual, LINE)
+                for b in range(0, atoms.shape[2], lanes):
+                    for r in range(offsets.size):
+                        at, row = (p + offsets[r] + b,), load(atoms, (j, r, b), LINE)
+                        dots += load(residual, at, LINE) * row
+                        squares += load(observed, at, LINE) * row * row
+                dot, energy = total(dots), total(squares)
+            else:
+                dot, energy = _observed_at_edge(
+                    residual, observed, grid, p, atoms[j], 0.0
+                )
+            old, tau = x[e], ratio * energy
+            pull = dot + tau * (old + lead[e] if lead.size else old)
+            pull -= min(max(pull, -alpha), alpha)
+            x[e] = max(pull / tau, floor) if energy > 1e-12 else 0.0
+            change = np.float64(old - x[e])
+            if change == 0:
+                continue
+            if grid.kind[p] != INTERIOR:
+                _observed_at_edge(residual, observed, grid, p, atoms[j], change)
+                continue
+            for b in range(0, atoms.shape[2], lanes):
+                for r in range(offsets.size):
+                    at = (p + offsets[r] + b,)
+                    seen = load(atoms, (j, r, b), LINE) * load(observed, at, LINE)
+                    store(residual, at, load(residual, at, LINE) + seen * change)
 
 
 @kernel

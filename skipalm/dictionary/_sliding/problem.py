@@ -1,37 +1,49 @@
 """The tuned path for sliding atoms: sparse codes on a working set."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._compute.dense import inner
-from ..._typing import Array, PerSample
-from ...engine._problem import BaseBlock, Problem
+from ..._typing import Array, Matrix, PerSample
+from ...engine._problem import BaseBlock, Problem, Stepper
+from ...engine._settings import EXACT_STEPS
 from ...engine._steps import StepRule
 from .._objective import Objective
-from .._start import Source, replace_unused
+from .._start import worth_a_code
 from .canvas import Support
 from .recentre import recentre
-from .workspace import Workspace
+from .start import Finder
+from .workspace import CodedSamples, CodeStep, Workspace
 
+REVISE_EVERY = 5  # Iterations between chances to replace or move an atom.
 _RECENTRE_UNTIL = 40  # On textures the moves would never end, nor pay after this.
+# Encoding starts at this share of the weight that zeroes a sample's codes, but at most
+# this many times the model's, and the weight falls by this factor in each iteration.
+_START_SHARE, _MOST_EXCESS, _COOLING = 0.15, 300.0, 0.9
+_MOST_SEARCHES = 3  # For recurring events, which the residual soon runs out of.
 
 
-class _Codes(BaseBlock):
-    """The block that stands for the codes in a workspace."""
+class _Codes(Stepper):
+    """The codes in a workspace, facing ``atoms``."""
 
     capped = True
+    honours = EXACT_STEPS
 
-    def __init__(self, space: Workspace, model: Objective, atoms: BaseBlock) -> None:
-        super().__init__("codes", np.empty(0), model.on_codes)
-        self.space, self.atoms, self.stale = space, atoms, True
+    def __init__(self, space: CodedSamples, atoms: Array) -> None:
+        super().__init__("codes", convex=True)
+        self.space, self.atoms = space, atoms
+        self.stale = True  # Whether the working set is due for renewal.
+        self.weights: Array | None = None  # See CodeStep.
 
     def step(self, rule: StepRule) -> None:
-        # As in a table, the codes face the extrapolated atoms.
-        atoms = self.atoms.extrapolated(self.atoms.beta)
-        self.space.step_codes(
-            atoms, self.alpha, self.beta, float(rule.fixed()), self.stale
+        step = CodeStep(
+            atoms=self.atoms,
+            alpha=self.alpha,
+            beta=self.beta,
+            tau_per_lipschitz=float(rule.fixed()),
+            renew=self.stale,
+            weights=self.weights,
         )
+        self.space.step_codes(step)
 
 
 class _Atoms(BaseBlock):
@@ -42,9 +54,11 @@ class _Atoms(BaseBlock):
 
     capped = backtracks = True
 
-    def __init__(self, space: Workspace, model: Objective, atoms: Array) -> None:
+    def __init__(self, space: CodedSamples, model: Objective, atoms: Array) -> None:
         super().__init__("components", atoms, model.on_atoms)
         self.space, self.start, self.past = space, atoms.copy(), np.zeros(len(atoms))
+        self.usage = np.zeros(len(atoms))  # The energy of each atom's codes.
+        self.value = np.inf  # The objective after the last step.
 
     def step(self, rule: StepRule) -> None:
         y, z = self.extrapolated(self.alpha), self.extrapolated(self.beta)
@@ -73,15 +87,6 @@ class _Atoms(BaseBlock):
         self.previous, self.x = self.x, x
 
 
-def source_of(space: Workspace) -> Source:
-    """Return the source of patches of the residual."""
-
-    def draw(count: int, rng: np.random.RandomState) -> Array:
-        return np.array(space.pieces(count, rng.randint(2**31)))
-
-    return draw
-
-
 class SlidingProblem(Problem):
     """Codes and atoms, with the working set renewed every few iterations."""
 
@@ -89,34 +94,58 @@ class SlidingProblem(Problem):
 
     def __init__(
         self,
-        space: Workspace,
+        space: CodedSamples,
         model: Objective,
         atoms: Array,
+        finder: Finder,
         rng: np.random.RandomState,
     ) -> None:
-        self.space, self.model, self.rng = space, model, rng
-        self.components = _Atoms(space, model, atoms)
-        self.codes = _Codes(space, model, self.components)
+        self.space, self.model, self.finder, self.rng = space, model, finder, rng
+        self.components, self.codes = _Atoms(space, model, atoms), _Codes(space, atoms)
         self.blocks = [self.codes, self.components]
         self.scale = space.energy()
         self.noise = float(np.finfo(atoms.dtype).eps) ** 2 * 100 * self.scale
+        self.searches_left = _MOST_SEARCHES if finder.finds_recurring else np.inf
+
+    def prepare(self, block: Stepper) -> None:
+        if block is self.codes:  # As in a table, they face the extrapolated atoms.
+            self.codes.atoms = self.components.extrapolated(self.components.beta)
 
     def objective(self) -> float:
         return self.components.value
 
+    def _pieces(self, count: int, rng: np.random.RandomState) -> Array:
+        return np.array(self.space.pieces(self.finder, count, rng.randint(2**31)))
+
+    def _replace_idle(self) -> Array:
+        """Renew the atoms that are unused, or used in a place or two; return which."""
+        atoms = self.components
+        idle = atoms.usage + atoms.past == 0
+        if self.finder.finds_recurring:
+            idle |= self.space.places(len(idle)).memorised & (atoms.past == 0)
+        if not (idle.any() and self.searches_left):
+            return np.empty(0, np.intp)
+        self.searches_left -= 1
+        weakest = np.flatnonzero(idle)[np.argsort(atoms.usage[idle], kind="stable")]
+        found, strengths = self.finder.atoms(
+            self._pieces, len(weakest), self.model, self.rng
+        )
+        found = found[worth_a_code(strengths, self.model)]
+        atoms.x[weakest[: len(found)]] = found
+        return weakest[: len(found)]
+
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         self.codes.stale = k <= 4 or k % (2 if k <= 16 else 5) == 0
-        if k % 5 and not stalled:
+        if k % REVISE_EVERY and not stalled:
             return False
-        atoms, model = self.components, self.model
-        unused = atoms.usage + atoms.past == 0
-        fresh = replace_unused(atoms.x, unused, source_of(self.space), model, self.rng)
-        shifts = np.zeros((len(unused), 2), np.int64)
+        atoms, fresh = self.components, self._replace_idle()
+        shifts = np.zeros((len(atoms.x), 2), np.int64)
         if k <= _RECENTRE_UNTIL and not atoms.past.any():
-            floor = 0.0 if model.positive_dict else -np.inf
-            shifts = recentre(
-                atoms.x, atoms.usage, self.space.edges(len(unused)), floor
-            )
+            settled = np.setdiff1d(np.arange(len(shifts)), fresh)
+            edges = tuple(sums[settled] for sums in self.space.edges(len(shifts)))
+            shifted = atoms.x[settled]
+            shifts[settled] = recentre(shifted, atoms.usage[settled], edges, self.model)
+            atoms.x[settled] = shifted
         moved = np.union1d(fresh, np.flatnonzero(shifts.any(axis=1)))
         if moved.size:
             atoms.x[moved] = atoms.previous[moved] = atoms.prox(atoms.x[moved])
@@ -126,19 +155,31 @@ class SlidingProblem(Problem):
 
 
 class SlidingEncoding(Problem):
-    """A batch of lasso problems for fixed atoms, one for each sample."""
+    """A batch of lasso problems for fixed atoms, one for each sample.
+
+    A small weight would turn on far too many codes at first, and they fade slowly. So
+    from zero codes, each sample's weight starts higher and falls to the model's.
+    """
 
     patience = 6
 
-    def __init__(self, space: Workspace, atoms: Array) -> None:
+    def __init__(self, space: Workspace, atoms: Array, max_iter: int) -> None:
         self.space, self.n_atoms = space, len(atoms)
-        still = BaseBlock("components", atoms, space.model.on_atoms)
-        self.codes = _Codes(space, space.model, still)
+        self.codes = _Codes(space, atoms)
         self.blocks = [self.codes]
-        self.values = self.scale = space.canvas.energies(space.target) / 2
+        self.values = self.scale = space.canvas.energies(space.target.values) / 2
         self.live = space.live = np.ones(len(self.values), bool)
         self.cold = not space.x.size  # The working set then changes much at first.
         self.set_aside: list[tuple[Support, Array]] = []
+        self.excess = np.ones(len(self.values))  # Each weight, over the model's.
+        if self.cold and space.model.alpha:
+            highest = _START_SHARE * space.highest_correlations(atoms)
+            self.excess = np.clip(highest / space.model.alpha, 1, _MOST_EXCESS)
+        self.cooling = np.minimum(_COOLING, self.excess ** (-2 / max(max_iter, 1)))
+
+    def prepare(self, block: Stepper) -> None:
+        self.excess = np.maximum(self.excess * self.cooling, 1)
+        self.codes.weights = self.excess * self.space.model.alpha
 
     def objective(self) -> Array:
         space = self.space
@@ -150,7 +191,7 @@ class SlidingEncoding(Problem):
         return self.values
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        self.codes.stale = (self.cold and k <= 4) or k % 4 == 0
+        self.codes.stale = (self.cold and k <= 4) or k % 3 == 0
         if np.any(stalled & self.live):
             self.live &= ~stalled
             space = self.space
@@ -159,7 +200,7 @@ class SlidingEncoding(Problem):
             space.keep(stay)
         return False
 
-    def matrix(self, size: int) -> Any:
+    def matrix(self, size: int) -> Matrix:
         """Return all codes as CSR, with ``size`` columns for each atom."""
         space = self.space
         supports, values = zip(*self.set_aside, (space.support, space.x), strict=True)

@@ -6,6 +6,8 @@ No gradient step does this, because an atom and all its codes must move together
 import numpy as np
 
 from ..._typing import Array
+from .._objective import Objective, mixed
+from .._rank_one import factors
 from .canvas import Canvas, Support
 from .kernels import OUTSIDE
 
@@ -34,20 +36,30 @@ def edge_statistics(
     return tuple(statistics)
 
 
+def _allowed(edge: Array, atoms: Array, model: Objective) -> Array:
+    """Return the part of each atom's new ``edge`` that its constraints would keep."""
+    if model.directions is not None:
+        edge = mixed(model.directions.T, mixed(model.directions, edge))
+    if model.rank_one:
+        patterns = factors(atoms)[0]
+        edge = patterns[:, :, None] * (patterns[:, None] @ edge)
+    return np.maximum(edge, 0) if model.positive_dict else edge
+
+
 def recentre(
-    atoms: Array, usage: Array, statistics: tuple[Array, ...], floor: float
+    atoms: Array, usage: Array, statistics: tuple[Array, ...], model: Objective
 ) -> Array:
     """Shift ``atoms`` in place where that pays; return their moves down and right.
 
     It pays if the residual along the entering edge explains clearly more than the
-    atom's leaving edge did. ``floor`` is the least value of an atom.
+    atom's leaving edge did.
     """
     before, usage = atoms.copy(), usage + 1e-30
     shifts, most = np.zeros((len(atoms), 2), np.int64), np.full(len(atoms), 1e-3)
     for (axis, sign), entering, lost in zip(
         _moves(atoms.shape[1:]), statistics[::2], statistics[1::2], strict=True
     ):
-        entering = np.maximum(entering / usage[:, None, None], floor)
+        entering = _allowed(entering / usage[:, None, None], before, model)
         rolled, edge = np.roll(before, -sign, axis), _entering(axis, sign)
         loss = 1.5 * np.square(rolled[edge]).sum(axis=(1, 2)) + lost / usage / 4
         gain = np.square(entering).sum(axis=(1, 2)) - loss

@@ -4,40 +4,62 @@ Every answer adds up over samples, and no method writes into an array that it di
 make. So the samples may be split among machines, and a lost step may be run again.
 """
 
-from functools import partial
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._compute.dense import inner
 from ..._typing import Array, PerSample
 from .._objective import Objective
-from .._start import patches_of
+from .._recordings.evidence import Places
 from . import kernels
-from .canvas import Canvas, Support
+from .canvas import Support
+from .correlation import peaks
 from .recentre import edge_statistics
+from .start import Finder
+from .target import Target
 
 _ADMIT_ABOVE = 0.9  # Of alpha. Codes about to turn on are worth their place.
 _SWEEPS = 2
+
+
+class CodeStep(NamedTuple):
+    """One step of the codes."""
+
+    atoms: Array  # That they face.
+    alpha: PerSample
+    beta: PerSample
+    tau_per_lipschitz: float
+    renew: bool  # Whether all positions are searched first.
+    weights: Array | None = None  # Of each sample's penalty, in place of the model's.
+
+
+class CodedSamples(Protocol):
+    """What learning needs of a workspace, or of several on other machines."""
+
+    def energy(self) -> float: ...
+    def step_codes(self, step: CodeStep) -> None: ...
+    def atom_terms(self, k: int) -> tuple[Array, Array]: ...
+    def try_atoms(self, atoms: Array) -> tuple[float, float]: ...
+    def overlaps(self, k: int) -> list[float]: ...
+    def pieces(self, finder: Finder, count: int, seed: int) -> list[Array]: ...
+    def places(self, k: int) -> Places: ...
+    def edges(self, k: int) -> tuple[Array, ...]: ...
+    def rearrange(self, dropped: Array, shifts: Array) -> None: ...
 
 
 class Workspace:
     """The codes in a working set, each a block whose L is its atom's energy."""
 
     def __init__(
-        self,
-        canvas: Canvas,
-        target: Array,
-        model: Objective,
-        support: Support,
-        x: Array,
+        self, target: Target, model: Objective, support: Support, x: Array
     ) -> None:
-        self.canvas, self.target, self.model = canvas, target, model
+        self.target, self.canvas, self.model = target, target.canvas, model
         self.support, self.x, self.previous = support, x, x
-        self.residual = self._after_codes = target
+        self.residual = target.values  # Of the atoms that were tried last.
+        self._after_codes = target.values  # Of the atoms that the codes last faced.
         self.live: Array | None = None  # In a batch, the samples still running.
-
-    def residual_of(self, atoms: Array, x: Array) -> Array:
-        return self.canvas.subtract(self.target.copy(), atoms, self.support, x)
 
     def keep(self, kept: Array) -> None:
         self.support = self.support[kept]
@@ -45,14 +67,37 @@ class Workspace:
 
     def energy(self) -> float:
         """Return the objective of zero codes."""
-        return inner(self.target, self.target) / 2
+        return inner(self.target.values, self.target.values) / 2
 
-    def _admit(self, atoms: Array) -> None:
+    def highest_correlations(self, atoms: Array) -> Array:
+        """Return each sample's highest correlation, or 0 if it is below alpha."""
+        values = self.target.values.astype(np.float32, copy=False)
+        found, heights = peaks(
+            self.canvas, values, atoms, self.model, above=self.model.alpha
+        )
+        highest = np.zeros(len(self.canvas.shapes))
+        np.maximum.at(highest, self.canvas.sample_of(found.position), heights)
+        return highest
+
+    def _at(self, support: Support, by_sample: Array) -> Array:
+        """Return the value for each code, or one for all if the samples share it."""
+        if (by_sample == by_sample[0]).all():
+            return by_sample[:1]
+        return by_sample[self.canvas.sample_of(support.position)]
+
+    def _admit(self, atoms: Array, weights: Array) -> None:
         """Drop the idle codes, and admit the local peaks of the correlation."""
         self.keep((self.x != 0) | (self.previous != 0))
-        residual = self.residual_of(atoms, self.x).astype(np.float32, copy=False)
-        above, old = _ADMIT_ABOVE * self.model.alpha, self.support
-        new, _ = self.canvas.peaks(residual, atoms, self.model.floor, above, self.live)
+        old = self.support
+        new, heights = peaks(
+            self.canvas,
+            self.target.residual(atoms, old, self.x).astype(np.float32, copy=False),
+            atoms,
+            self.model,
+            above=_ADMIT_ABOVE * weights.min(),
+            live=self.live,
+        )
+        new = new[heights > _ADMIT_ABOVE * self._at(new, weights)]
         keys, new_keys = (s.position * len(atoms) + s.atom for s in (old, new))
         at = np.searchsorted(keys, new_keys)
         absent = np.append(keys, -1)[at] != new_keys
@@ -62,30 +107,50 @@ class Workspace:
         )
         self.x, self.previous = (np.insert(a, at, 0) for a in (self.x, self.previous))
 
-    def step_codes(
-        self, atoms: Array, alpha: PerSample, beta: PerSample, tau: float, renew: bool
-    ) -> None:
+    def step_codes(self, step: CodeStep) -> None:
         """Extrapolate the codes, and sweep over them."""
-        canvas, model, dtype = self.canvas, self.model, self.x.dtype
-        if renew:
-            self._admit(atoms)
-        support, move = self.support, self.x - self.previous
+        weights = np.array([self.model.alpha]) if step.weights is None else step.weights
+        if step.renew:
+            self._admit(step.atoms, weights)
+        alpha, beta, dtype = step.alpha, step.beta, self.x.dtype
+        move = self.x - self.previous
         if np.ndim(beta):
-            alpha = beta = beta[canvas.sample_of(support.position)]
-        x = np.maximum(self.x + beta * move, model.floor).astype(dtype, copy=False)
+            alpha = beta = self._at(self.support, beta)
+        x = np.maximum(self.x + beta * move, self.model.floor).astype(dtype, copy=False)
         lead = ((alpha - beta) * move if np.any(alpha != beta) else x[:0]).astype(dtype)
-        residual = self.residual_of(atoms, x)
-        energies = np.square(atoms).sum(axis=(1, 2, 3), dtype=np.float64)
-        state = residual, canvas.grid, canvas.padded(atoms), energies
-        codes = support.position, support.atom, x
-        how = tau, model.alpha, model.floor
-        for _ in range(_SWEEPS):
-            canvas.over_strips(
-                support, partial(kernels.descend, *state, *codes, lead, how)
-            )
-            lead = x[:0]
+        residual = self.target.residual(step.atoms, self.support, x)
+        # Sweeps forget where they began, so what alpha adds to beta goes into the last.
+        leads = [x[:0]] * (_SWEEPS - 1) + [lead]
+        self._sweep(step, residual, x, leads, self._at(self.support, weights))
         self.previous, self.x = self.x, x
         self.residual = self._after_codes = residual
+
+    def _sweep(
+        self,
+        step: CodeStep,
+        residual: Array,
+        x: Array,
+        leads: list[Array],
+        weights: Array,
+    ) -> None:
+        """Update ``x`` and ``residual`` in place, once for each of ``leads``."""
+        grid, rows = self.canvas.grid, self.canvas.padded(step.atoms)
+        position, atom = self.support.position, self.support.atom
+        rule = step.tau_per_lipschitz, weights, self.model.floor
+        descend: Callable[..., None]
+        if self.target.observed is None:
+            descend = kernels.descend
+            metric = np.square(step.atoms).sum(axis=(1, 2, 3), dtype=np.float64)
+        else:
+            descend, metric = kernels.descend_with_gaps, self.target.observed
+        for lead in leads:
+
+            def task(spans: Array, lead: Array = lead) -> None:
+                descend(
+                    residual, grid, rows, metric, position, atom, x, lead, rule, spans
+                )
+
+            self.canvas.over_strips(self.support, task)
 
     def atom_terms(self, k: int) -> tuple[Array, Array]:
         """Return the energy of each atom's codes, and minus the atoms' gradient."""
@@ -94,7 +159,7 @@ class Workspace:
 
     def try_atoms(self, atoms: Array) -> tuple[float, float]:
         """Adopt ``atoms``; return the objective, and how far the residual moved."""
-        self.residual = self.residual_of(atoms, self.x)
+        self.residual = self.target.residual(atoms, self.support, self.x)
         change = self.residual - self._after_codes
         penalty = self.model.alpha * float(abs(self.x).sum(dtype=np.float64))
         return inner(self.residual, self.residual) / 2 + penalty, inner(change, change)
@@ -102,13 +167,16 @@ class Workspace:
     def overlaps(self, k: int) -> list[float]:
         """Return the most codes that reach one cell."""
         ones = np.ones((k, *self.canvas.atom_shape), self.x.dtype)
-        on, blank = (self.x != 0).astype(self.x.dtype), np.zeros_like(self.target)
+        on, blank = (self.x != 0).astype(self.x.dtype), np.zeros_like(self.residual)
         return [-float(self.canvas.subtract(blank, ones, self.support, on).min())]
 
-    def pieces(self, count: int, seed: int) -> list[Array]:
-        """Draw patches of the residual."""
+    def pieces(self, finder: Finder, count: int, seed: int) -> list[Array]:
+        """Draw pieces of the residual."""
         rng = np.random.RandomState(seed)
-        return list(patches_of(self.canvas, self.residual)(count, rng))
+        return list(finder.pieces(self.canvas, self.residual, count, rng))
+
+    def places(self, k: int) -> Places:
+        return Places.of(self.canvas, self.support, self.x, k)
 
     def edges(self, k: int) -> tuple[Array, ...]:
         return edge_statistics(self.canvas, self.residual, k, self.support, self.x)

@@ -1,7 +1,7 @@
-"""From the estimator's parameters and the data to a problem for the engine."""
+"""From the learner's parameters and the data to a dictionary, a model and a start."""
 
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -9,33 +9,30 @@ from sklearn.utils import check_array
 
 from .._checks.memory import require_memory
 from .._checks.samples import Samples
-from .._typing import Array
-from ._atoms import Dictionary
-from ._coders import atoms_for_codes
+from .._typing import Array, Input, Matrix
+from ..engine._driver import solve
+from ..engine._settings import Settings
+from ._coder import Coder
+from ._dictionary import Dictionary, from_public, to_public
+from ._layout import checked_atoms
 from ._objective import Objective
+from ._recordings.baseline import Baseline, find_baseline
+from ._recordings.survey import is_recording
 from ._sliding.lowpass import gaussian_atoms
-from ._start import varied_atoms
+
+if TYPE_CHECKING:
+    from ._estimator import ConvolutionalDictionaryLearning as Learner
 
 _DEFAULT_SIDE = 9
 _MOST_DEFAULT_ATOMS = 32
+_LEAST_FOR_A_BASELINE = 64  # In a shorter signal, a level is part of the pattern.
 
 
-def to_public(atoms: Array, ndim: int, has_channels: bool) -> Array:
-    """Return atoms as ``components_`` holds them: channels last, if there are any."""
-    atoms = np.moveaxis(atoms if ndim == 2 else atoms[:, :, 0], 1, -1)
-    return np.ascontiguousarray(atoms if has_channels else atoms[..., 0])
-
-
-def from_public(components: Array, atom_shape: tuple[int, ...]) -> Array:
-    """Undo ``to_public``."""
-    channels_last = components.reshape(-1, *atom_shape[1:], atom_shape[0])
-    return np.ascontiguousarray(np.moveaxis(channels_last, -1, 1))
-
-
-def blank_dictionary(estimator: Any, samples: Samples) -> tuple[Dictionary, Objective]:
+def blank_dictionary(
+    estimator: "Learner", samples: Samples
+) -> tuple[Dictionary, Objective]:
     """Resolve the parameters. The learned atoms are still zero, and alpha too."""
     size = estimator.kernel_size
-    sigma = estimator.lowpass_sigma
     images = samples.ndim == 2
     is_table = not images and samples.common_shape and samples.channel_axis is None
     full = size == "full" or (size == "auto" and bool(is_table))
@@ -51,8 +48,9 @@ def blank_dictionary(estimator: Any, samples: Samples) -> tuple[Dictionary, Obje
         shape = samples.kernel_shape(size, estimator.boundary == "circular")
     atom_shape = (samples.n_channels, *shape)
     high_pass = images and not full and prod(shape) > 1
-    if sigma == "auto":
-        sigma = (max(shape) - 1) / 2 if high_pass else None
+    automatic = (max(shape) - 1) / 2 if high_pass else None
+    sigma = estimator.lowpass_sigma
+    sigma = automatic if isinstance(sigma, str) else sigma
     if full and sigma is not None:
         raise ValueError(
             "lowpass_sigma needs sliding atoms. Set it to None, or give kernel_size."
@@ -69,15 +67,44 @@ def blank_dictionary(estimator: Any, samples: Samples) -> tuple[Dictionary, Obje
     atoms = np.zeros(
         (_n_atoms(estimator, samples, atom_shape, full, n_fixed), *atom_shape)
     )
-    if n_fixed:
+    if sigma is not None:
         atoms[:n_fixed] = gaussian_atoms(atom_shape, sigma)
-    dictionary = Dictionary(atoms, n_fixed, full, estimator.boundary == "circular", 1.0)
-    flags = estimator.positive_code, estimator.positive_dict, zero_mean
-    return dictionary.for_peak(samples.peak), Objective(0.0, *map(bool, flags))
+    dictionary = Dictionary(
+        atoms,
+        n_fixed=n_fixed,
+        full=full,
+        circular=estimator.boundary == "circular",
+        baseline=None if full else baseline_for(estimator, samples, atom_shape),
+    )
+    return dictionary, objective_for(estimator, 0.0, bool(zero_mean))
+
+
+def objective_for(estimator: "Learner", alpha: float, zero_mean: bool) -> Objective:
+    return Objective(
+        alpha,
+        positive_code=bool(estimator.positive_code),
+        positive_dict=bool(estimator.positive_dict),
+        zero_mean=zero_mean,
+        rank_one=bool(estimator.rank_one),
+    )
+
+
+def baseline_for(
+    estimator: "Learner", samples: Samples, atom_shape: tuple[int, ...]
+) -> Baseline | None:
+    """Return the baseline of signals that have one, if it is left to us."""
+    shapes = samples.shapes
+    if estimator.lowpass_sigma != "auto" or samples.ndim != 1:
+        return None
+    long = shapes[:, 1].max() >= max(_LEAST_FOR_A_BASELINE, 1.5 * atom_shape[2])
+    if not (long and is_recording(shapes, atom_shape, n_lengths=4)):
+        return None
+    from_below = bool(estimator.positive_code and estimator.positive_dict)
+    return find_baseline(samples.items, atom_shape[2], from_below)
 
 
 def _n_atoms(
-    estimator: Any,
+    estimator: "Learner",
     samples: Samples,
     atom_shape: tuple[int, ...],
     full: bool,
@@ -108,31 +135,35 @@ def _n_atoms(
 
 
 def start(
-    estimator: Any,
+    estimator: "Learner",
     samples: Samples,
     blank: Dictionary,
-    coder: Any,
+    coder: Coder,
     model: Objective,
-    rng: Any,
-) -> tuple[Array, Any]:
+    rng: np.random.RandomState,
+) -> tuple[Array, Matrix | None]:
     """Return the first learned atoms, and the first codes or None."""
     k, n_fixed, codes = len(blank.atoms), blank.n_fixed, None
     if estimator.code_init is not None:
-        codes = _initial_codes(estimator.code_init, samples, k, coder.size)
-        codes = codes[:, n_fixed * coder.size :]
+        size = int(blank.sizes(samples.shapes).max())
+        codes = _initial_codes(estimator.code_init, samples, k, size)[
+            :, n_fixed * size :
+        ]
         if model.positive_code:
             codes = codes.maximum(0)
     if estimator.dict_init is None:
-        atoms = varied_atoms(coder.pieces(), k - n_fixed, model, rng)[0]
-        return atoms if codes is None else atoms_for_codes(
-            coder, atoms, codes, model
-        ), codes
-    given = check_array(
-        estimator.dict_init, allow_nd=True, dtype=np.float64, input_name="dict_init"
-    )
-    expected = to_public(
-        blank.atoms, samples.ndim, samples.channel_axis is not None
-    ).shape
+        atoms = coder.first_atoms(k - n_fixed, model, rng)
+        if codes is not None:  # Fit the atoms to them, so that they are honoured.
+            problem, solution = coder.learning(
+                atoms, codes, model, classic=True, rng=rng
+            )
+            problem.blocks = problem.blocks[:1]
+            solve(problem, Settings(max_iter=100, tol=1e-6))
+            atoms = solution()[0]
+        return atoms, codes
+    given = checked_atoms(estimator.dict_init, "dict_init").astype(np.float64)
+    has_channels = samples.channel_axis is not None
+    expected = to_public(blank.atoms, samples.ndim, has_channels).shape
     if given.shape != expected:
         raise ValueError(
             f"dict_init has shape {given.shape}, but must have that of components_, "
@@ -141,7 +172,7 @@ def start(
     return model.on_atoms(from_public(given, blank.atoms.shape[1:])[n_fixed:]), codes
 
 
-def _initial_codes(given: Any, samples: Samples, k: int, size: int) -> Any:
+def _initial_codes(given: Input, samples: Samples, k: int, size: int) -> Matrix:
     if samples.common_shape is None:
         raise ValueError("code_init needs samples of one size. Use dict_init alone.")
     given = check_array(

@@ -1,0 +1,152 @@
+"""A dictionary with its geometry: all that is needed to encode and to draw."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from .._checks.samples import Samples
+from .._factor.table import unit_for
+from .._typing import Array, Matrix
+from ..engine._settings import Settings
+from ._coder import LocalCoder
+from ._full.coder import FullCoder
+from ._objective import Objective
+from ._recordings.baseline import Baseline
+from ._sliding.canvas import Canvas
+from ._sliding.coder import SlidingCoder
+from ._sliding.lowpass import filled, low_pass
+from ._sliding.target import Target
+
+_PIXELS_PER_BATCH = 1 << 21
+_LEAST_WORK_FOR_FLOAT32 = 1e7  # Positions times the values of all atoms.
+_LEAST_FLOAT32_ALPHA = 1e-4  # Of the data's peak; rounding is then a thousandth of it.
+_VALUES_PER_BASELINE = 1 << 18  # Of samples whose baselines are found together.
+
+
+def to_public(atoms: Array, ndim: int, has_channels: bool) -> Array:
+    """Return atoms as ``components_`` holds them: channels last, if there are any."""
+    atoms = np.moveaxis(atoms if ndim == 2 else atoms[:, :, 0], 1, -1)
+    return np.ascontiguousarray(atoms if has_channels else atoms[..., 0])
+
+
+def from_public(components: Array, atom_shape: tuple[int, ...]) -> Array:
+    """Undo ``to_public``."""
+    channels_last = components.reshape(-1, *atom_shape[1:], atom_shape[0])
+    return np.ascontiguousarray(np.moveaxis(channels_last, -1, 1))
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Atoms of shape (n_atoms, channels, height, width); low-pass ones come first."""
+
+    atoms: Array
+    n_fixed: int
+    full: bool
+    circular: bool
+    baseline: Baseline | None = None
+
+    @property
+    def learned(self) -> Array:
+        return self.atoms[self.n_fixed :].astype(np.float64)
+
+    def with_learned(self, learned: Array) -> "Dictionary":
+        return replace(
+            self, atoms=np.concatenate([self.atoms[: self.n_fixed], learned])
+        )
+
+    def sizes(self, shapes: Array) -> Array:
+        """Return the number of positions in samples of these shapes."""
+        return np.ones(len(shapes), int) if self.full else shapes.prod(axis=1)
+
+    def work_dtype(self, samples: Samples, n_positions: float, tol: float) -> type:
+        """Return float32 if that is enough, and there is enough work to gain."""
+        large = n_positions * self.atoms.size > _LEAST_WORK_FOR_FLOAT32
+        return np.float32 if large and not tol < 1e-6 else samples.dtype
+
+    def baselines(self, samples: Samples) -> Iterator[Array | float]:
+        """Yield the baseline of each sample."""
+        items = samples.items
+        if self.baseline is None:
+            yield from [0.0] * len(items)
+        elif samples.common_shape is None:
+            yield from map(self.baseline.of, items)
+        else:
+            step = max(_VALUES_PER_BASELINE // items[0].size, 1)
+            for first in range(0, len(items), step):
+                yield from self.baseline.of(np.asarray(items[first : first + step]))
+
+    def _details(self, samples: Samples, unit: float) -> Iterator[Array]:
+        """Yield what the learned atoms have to explain of each sample."""
+        for item, baseline in zip(samples.items, self.baselines(samples), strict=True):
+            if self.n_fixed:
+                baseline = low_pass(filled(item), self.atoms, self.circular)
+            detail = np.subtract(item, baseline, dtype=np.float64)
+            detail /= unit
+            yield detail
+
+    def sliding_coder(
+        self, samples: Samples, dtype: DTypeLike, size: int = 0, unit: float = 0.0
+    ) -> SlidingCoder:
+        """Return the coder of ``samples``, with ``size`` columns to an atom or more."""
+        shapes, unit = samples.shapes, unit or unit_for(samples.peak)
+        canvas = Canvas(shapes, self.atoms.shape[1:], self.circular)
+        target = Target.of(canvas, self._details(samples, unit), dtype)
+        return SlidingCoder(target, max(size, int(self.sizes(shapes).max())), unit)
+
+    def coder(self, samples: Samples, dtype: DTypeLike, size: int = 0) -> LocalCoder:
+        if self.full:
+            return FullCoder(np.asarray(samples.items, samples.dtype))
+        return self.sliding_coder(samples, dtype, size)
+
+    def batches(self, samples: Samples) -> Iterator[Samples]:
+        """Split the samples, so that working memory does not grow with their number."""
+        batch = np.cumsum(samples.shapes.prod(axis=1)) // _PIXELS_PER_BATCH
+        edges = [0, *(np.flatnonzero(np.diff(batch)) + 1), len(samples)]
+        for start, stop in pairwise(edges):
+            yield replace(samples, items=samples.items[start:stop])
+
+    def encode(
+        self, samples: Samples, model: Objective, settings: Settings, size: int = 0
+    ) -> tuple[Matrix, float]:
+        """Return the lasso codes of all atoms, and their objective."""
+        atoms = self.learned
+        scale = unit_for(float(abs(atoms).max()))  # Given atoms may have any norm.
+        # By the least sample, so that its codes do not depend on the size of its batch.
+        dtype = self.work_dtype(
+            samples, samples.shapes.prod(axis=1).min(), settings.tol
+        )
+        if not self.full and model.alpha < _LEAST_FLOAT32_ALPHA * scale * samples.peak:
+            dtype = samples.dtype
+        coder = self.coder(samples, dtype, size)
+        codes, objective, run = coder.encode(atoms / scale, model.over(scale), settings)
+        run.warn_if_unconverged("transform_max_iter")
+        return self.with_fixed(samples, codes / scale), objective
+
+    def with_fixed(self, samples: Samples, codes: Matrix) -> Matrix:
+        """Put the code maps of the low-pass atoms before ``codes``."""
+        if not self.n_fixed:
+            return codes
+        size = codes.shape[1] // (len(self.atoms) - self.n_fixed)
+        maps = np.zeros((len(samples), self.n_fixed, size))
+        for row, item in zip(maps, samples.items, strict=True):
+            row[:, : item[0].size] = filled(item).reshape(self.n_fixed, -1)
+        fixed = sparse.csr_matrix(maps.reshape(len(maps), -1))
+        return sparse.hstack([fixed, codes], format="csr")
+
+    def draw(self, codes: Matrix, shapes: Array) -> list[Array] | Array:
+        """Return the samples that ``codes`` stand for, without a baseline."""
+        if self.full:
+            flat = codes @ self.atoms.reshape(len(self.atoms), -1)
+            return flat.reshape(-1, *self.atoms.shape[1:])
+        first = self.n_fixed * codes.shape[1] // len(self.atoms)
+        canvas = Canvas(shapes, self.atoms.shape[1:], self.circular)
+        items = canvas.drawn(self.learned, codes[:, first:])
+        for i, item in enumerate(items if self.n_fixed else ()):
+            maps = codes[i, :first].toarray().reshape(self.n_fixed, -1)
+            maps = maps[:, : item[0].size].reshape(item.shape)
+            item += low_pass(maps, self.atoms, self.circular)
+        return items

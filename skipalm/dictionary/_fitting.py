@@ -1,0 +1,245 @@
+"""One call of ``ConvolutionalDictionaryLearning.fit``, from X to the fitted state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from .._checks.arrays import is_dask
+from .._checks.samples import Samples, read_samples
+from .._checks.warnings import warn
+from .._estimator.progress import Progress
+from .._factor.table import unit_for
+from .._typing import Array, Input, Matrix
+from ..engine._driver import Callback, solve
+from ..engine._settings import Settings
+from ._coder import Coder, LocalCoder, Settled
+from ._dictionary import Dictionary
+from ._learned import state_of
+from ._objective import Objective
+from ._parameters import blank_dictionary, start
+from ._recordings.survey import Survey, is_recording, survey
+
+if TYPE_CHECKING:
+    from ._estimator import ConvolutionalDictionaryLearning as Learner
+
+# The fewer pixels are left, the more closely they must be fitted. A higher power fills
+# in slightly better, but the codes grow dense and the fit takes twice as long.
+_CLOSER_WITH_GAPS = 1.5
+_CALLBACK_EVERY = 5  # As in scikit-learn.
+
+
+class Opened(NamedTuple):
+    """X, read for a fit."""
+
+    samples: Samples  # Of a Dask array, only some.
+    blank: Dictionary
+    model: Objective
+    coder: Coder
+    survey: Survey | None
+
+
+def work_dtype(
+    estimator: "Learner", samples: Samples, blank: Dictionary, n_samples: int
+) -> type:
+    """Return the dtype for a fit to this many samples like these."""
+    if estimator.solver == "classic":
+        return samples.dtype
+    n_positions = n_samples * samples.shapes.prod(axis=1).mean()
+    return blank.work_dtype(samples, n_positions, estimator.tol or np.inf)
+
+
+def local_coder(
+    estimator: "Learner", samples: Samples, blank: Dictionary
+) -> tuple[LocalCoder, Survey | None]:
+    """Return the coder for a fit, and the survey that guides it if X is a recording."""
+    dtype = work_dtype(estimator, samples, blank, len(samples))
+    if blank.full or not is_recording(samples.shapes, blank.atoms.shape[1:]):
+        return blank.coder(samples, dtype), None
+    coder = blank.sliding_coder(samples, dtype)
+    found = survey(coder.target)
+    if estimator.alpha != "auto":  # The caller has chosen the objective.
+        if found.has_artefacts:
+            warn(
+                "X has a few stretches far louder than its other events, which may "
+                "take atoms for themselves. Set them to NaN, or use alpha='auto', "
+                "which leaves them out."
+            )
+        found = replace(found, limit=np.inf, rest_is_white=False)
+    return coder.guided_by(found), found
+
+
+def require_values(samples: Samples) -> None:
+    """Raise if nothing at all is observed."""
+    if all(np.isnan(np.fmax.reduce(a, axis=None)) for a in samples.arrays):
+        raise ValueError(
+            "Every entry of X is NaN or masked, which leaves nothing to fit."
+        )
+
+
+def _observed_share(samples: Samples) -> float:
+    n_missing = sum(np.count_nonzero(np.isnan(a)) for a in samples.arrays)
+    return 1 - n_missing / sum(a.size for a in samples.arrays)
+
+
+def _within_directions(model: Objective, found: Survey | None) -> Objective:
+    """Keep the atoms out of the directions that hold nothing but white noise.
+
+    An atom of rank one has too few values to gather noise there, and a non-negative
+    one could not stay out.
+    """
+    if (
+        found is None
+        or not found.rest_is_white
+        or model.rank_one
+        or model.positive_dict
+    ):
+        return model
+    return replace(model, directions=found.directions)
+
+
+def _open(estimator: "Learner", X: Input) -> Opened:
+    if not is_dask(X):
+        samples = read_samples(estimator, X)
+        require_values(samples)
+        estimator.n_samples_seen_, estimator._unit = (
+            len(samples),
+            unit_for(samples.peak),
+        )
+        blank, model = blank_dictionary(estimator, samples)
+        coder, found = local_coder(estimator, samples, blank)
+        return Opened(samples, blank, _within_directions(model, found), coder, found)
+    from ._dask import ChunkedSliding, ChunkedTable, Chunks
+
+    estimator._refuse(
+        "A Dask fit",
+        solver=estimator.solver == "classic",
+        code_init=estimator.code_init is not None,
+    )
+    chunks = Chunks(estimator, X)
+    samples, estimator._unit = chunks.excerpt, chunks.unit
+    estimator.n_samples_seen_ = len(chunks.X)
+    blank, model = blank_dictionary(estimator, samples)
+    if blank.full:
+        return Opened(samples, blank, model, ChunkedTable(chunks), None)
+    found = local_coder(estimator, samples, blank)[1]
+    found = found and found.scaled(unit_for(samples.peak) / chunks.unit)
+    if len(samples) == len(chunks.X):  # Other samples might hold other directions.
+        model = _within_directions(model, found)
+    dtype = work_dtype(estimator, samples, blank, len(chunks.X))
+    return Opened(
+        samples, blank, model, ChunkedSliding(chunks, blank, dtype, found), found
+    )
+
+
+def begin(
+    estimator: "Learner", opened: Opened, rng: np.random.RandomState
+) -> tuple[Array, Matrix | None, Objective]:
+    """Return the first atoms and codes, and the model with its alpha; note all that."""
+    samples, blank, model, coder, found = opened
+    atoms, codes = start(estimator, samples, blank, coder, model, rng)
+    estimator.alpha_max_, automatic = coder.alphas(atoms, model)
+    if samples.ndim == 2 and not blank.full:
+        automatic *= _observed_share(samples) ** _CLOSER_WITH_GAPS
+    estimator.alpha_ = (
+        automatic if estimator.alpha == "auto" else float(estimator.alpha)
+    )
+    estimator.noise_ = None if found is None else found.noise * estimator._unit
+    estimator._zero_mean = model.zero_mean
+    return atoms, codes, replace(model, alpha=estimator.alpha_)
+
+
+def _with_callback(
+    estimator: "Learner",
+    X: Input,
+    opened: Opened,
+    solution: Callable[[], tuple[Array, Matrix | None]],
+    progress: Progress,
+) -> Callback:
+    """Add ``DictionaryLearning``'s kind of callback to ``progress``."""
+    samples, blank, errors = opened.samples, opened.blank, []
+
+    def report(k: int, objective: float) -> object:
+        errors.append(objective)
+        if estimator.callback is not None and k % _CALLBACK_EVERY == 1:
+            atoms, codes = solution()
+            estimator.__dict__.update(state_of(samples, blank.with_learned(atoms)))
+            if codes is not None:
+                codes = (
+                    codes.toarray() if blank.full else blank.with_fixed(samples, codes)
+                )
+            estimator.callback(
+                {
+                    "ii": k - 1,
+                    "dictionary": estimator.components_,
+                    "code": codes,
+                    "errors": list(errors),
+                    "current_cost": objective,
+                    "X": X,
+                    "alpha": estimator.alpha_,
+                    "n_components": len(blank.atoms),
+                }
+            )
+        return progress(k, objective)
+
+    return report
+
+
+def _warn_if_empty(estimator: "Learner", settled: Settled) -> None:
+    if settled.blank:
+        estimator._warn_of_blank_codes("alpha", estimator.alpha_)
+    elif not settled.beats_noise:
+        fewer = "" if estimator.rank_one else "set rank_one=True for many channels, "
+        warn(
+            "The atoms explain no more than they would of noise alone, whose standard "
+            f"deviation seems to be {estimator.noise_:.3g}. If X holds recurring "
+            f"events, {fewer}fit kernel_size to their length, or give more data."
+        )
+
+
+def fit(
+    estimator: "Learner",
+    X: Input,
+    settings: Settings,
+    progress: Progress,
+    *,
+    transform: bool,
+) -> Matrix | None:
+    """Fit ``estimator``, and return the codes of X if ``transform``."""
+    opened, classic = _open(estimator, X), estimator.solver == "classic"
+    samples, blank, coder = opened.samples, opened.blank, opened.coder
+    algorithm = estimator._algorithm(blank.full)
+    if transform:
+        estimator._check_output(samples, blank)
+    rng = check_random_state(estimator.random_state)
+    atoms, codes, model = begin(estimator, opened, rng)
+    estimator.artefacts_ = coder.artefacts()
+    problem, solution = coder.learning(atoms, codes, model, classic=classic, rng=rng)
+    progress.snapshot = lambda: state_of(samples, blank.with_learned(solution()[0]))
+    run = solve(
+        problem, settings, _with_callback(estimator, X, opened, solution, progress)
+    )
+    atoms, codes = solution()
+    estimator.__dict__.update(state_of(samples, blank.with_learned(atoms)))
+    last_iterate = classic and estimator.tol == 0
+    if run.n_iter:
+        if last_iterate and codes is not None:
+            settled = Settled(
+                codes, run.history.objective[-1], blank=not codes.count_nonzero()
+            )
+        else:
+            atoms = estimator._geometry()[0].learned  # As rounded for components_.
+            settled = coder.settle(atoms, codes, model, estimator._transform_settings())
+        codes, run.history.objective[-1] = settled.codes, settled.objective
+        _warn_if_empty(estimator, settled)
+    estimator.error_ = run.history.objective.copy()
+    estimator._record(run)
+    if not transform or is_dask(X):
+        return estimator.transform(X) if transform else None
+    same = algorithm == "lasso" and estimator.transform_alpha is None and run.n_iter
+    known = same and (last_iterate or blank.full)
+    return estimator._transform(
+        samples, blank.with_fixed(samples, codes) if known else None
+    )

@@ -1,0 +1,82 @@
+"""How samples and atoms are arranged: as in a fit, or as given atoms imply."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.utils import check_array
+
+from .._checks.arrays import standardise
+from .._checks.samples import Samples
+from .._typing import Array, Input
+from ._dictionary import from_public
+
+KernelSize = str | int | tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields of ``Samples``, and the shape of a sample if all have the same."""
+
+    ndim: int
+    channel_axis: int | None
+    form: str
+    sample_shape: tuple[int, ...] | None
+
+    def restore(self, items: list[Array], form: str | None = None) -> Input:
+        """Return ``items`` arranged as X was, or in the given form."""
+        form = form or self.form
+        return Samples([], self.ndim, self.channel_axis, form).restore(items)
+
+
+def checked_atoms(given: Input, name: str) -> Array:
+    """Return the caller's atoms as finite floats."""
+    dtypes = [np.float64, np.float32]
+    return check_array(standardise(given), allow_nd=True, dtype=dtypes, input_name=name)
+
+
+def read_atoms(
+    given: Array,
+    name: str,
+    *,
+    kernel_size: KernelSize,
+    channel_axis: int | None,
+    image_shape: tuple[int, ...] | None,
+) -> tuple[Array, bool, Layout]:
+    """Return ``given`` with four axes, whether the atoms are full, and the layout."""
+    has_channels = channel_axis is not None
+    if given.ndim == 2 and not isinstance(kernel_size, str):  # Flattened images.
+        if np.size(kernel_size) == 2 and given.shape[1] == np.prod(kernel_size):
+            given = given.reshape(
+                len(given), *np.ravel(kernel_size), *[1] * has_channels
+            )
+    elif given.ndim == 2 and image_shape and given.shape[1] == np.prod(image_shape):
+        given, kernel_size = given.reshape(len(given), *image_shape), "full"
+    shape = given.shape[1 : given.ndim - has_channels]
+    if len(shape) not in (1, 2):
+        raise ValueError(
+            f"{name} has shape {given.shape}, but must be (n_atoms, length) or "
+            "(n_atoms, height, width), with one more axis, the last, if and only if "
+            f"channel_axis is set. It is {channel_axis}."
+        )
+    if not isinstance(kernel_size, str) and not (
+        np.size(kernel_size) in (1, len(shape)) and np.equal(kernel_size, shape).all()
+    ):
+        raise ValueError(
+            f"kernel_size={kernel_size} does not match the atoms of {name}, whose size "
+            f"is {shape}. If their last axis holds channels, set channel_axis."
+        )
+    full = kernel_size == "full" or (kernel_size == "auto" and given.ndim == 2)
+    planar = (1, *shape)[-2:]
+    if channel_axis is not None and channel_axis >= 0:
+        channel_axis -= given.ndim  # As in a stack, which has as many axes.
+    layout = Layout(
+        ndim=len(shape),
+        channel_axis=channel_axis,
+        form="table" if image_shape or given.ndim == 2 else "stack",
+        sample_shape=planar if full else None,
+    )
+    if image_shape and not full:
+        sides = np.delete(image_shape, [] if channel_axis is None else channel_axis)
+        layout = Layout(layout.ndim, channel_axis, "table", tuple(sides.tolist()))
+    n_channels = given.shape[-1] if has_channels else 1
+    return from_public(given, (n_channels, *planar)), full, layout

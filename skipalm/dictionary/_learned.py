@@ -1,0 +1,134 @@
+"""The learner's fitted state: plain values, from which the dictionary is rebuilt."""
+
+import numpy as np
+
+from .._checks.samples import Samples
+from .._checks.warnings import warn
+from .._typing import Array
+from . import _rank_one
+from ._dictionary import Dictionary, from_public, to_public
+from ._layout import Layout, checked_atoms, read_atoms
+from ._recordings.baseline import Baseline
+from ._sliding.lowpass import count_low_pass
+from ._transformer import SparseCoding
+
+
+def state_of(samples: Samples, dictionary: Dictionary) -> dict[str, object]:
+    """Return the attributes that store ``dictionary``, fitted to ``samples``."""
+    atoms, baseline = dictionary.atoms, dictionary.baseline
+    components = to_public(atoms, samples.ndim, samples.channel_axis is not None)
+    return {
+        "components_": components.astype(samples.dtype),
+        "n_components_": len(atoms),
+        "baseline_width_": None if baseline is None else baseline.width,
+        "_baseline": None if baseline is None else tuple(baseline),
+        "_atom_shape": atoms.shape[1:],
+        "_n_fixed": dictionary.n_fixed,
+        "_full": dictionary.full,
+        "_circular": dictionary.circular,
+        "_ndim": samples.ndim,
+        "_channel_axis": samples.channel_axis,
+        "_form": samples.form,
+        "_sample_shape": samples.common_shape,
+        "_past": None,
+    }
+
+
+class LearnedAtoms(SparseCoding):
+    """Reads the attributes that a fit sets, or ``components_`` alone."""
+
+    _pursues_by_default = False
+    components_: Array
+    alpha_: float
+    alpha_max_: float
+    noise_: float | None
+    artefacts_: Array
+    error_: Array
+    _past: tuple[Array, ...] | None  # The statistics of partial_fit.
+    _unit: float  # The size of the data that set alpha_.
+    _zero_mean: bool
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def _geometry(self) -> tuple[Dictionary, Layout]:
+        given = checked_atoms(self.components_, "components_")
+        if self._as_fitted(given):
+            atoms = from_public(given, self._atom_shape)
+            dictionary = Dictionary(
+                atoms,
+                n_fixed=self._n_fixed and count_low_pass(atoms),
+                full=self._full,
+                circular=self._circular,
+                baseline=self._baseline and Baseline._make(self._baseline),
+            )
+            form, shape = self._form, self._sample_shape
+            return dictionary, Layout(self._ndim, self._channel_axis, form, shape)
+        atoms, full, layout = read_atoms(
+            given,
+            "components_",
+            kernel_size=self.kernel_size,
+            channel_axis=self.channel_axis,
+            image_shape=self.image_shape,
+        )
+        n_fixed = 0 if full or self.lowpass_sigma is None else count_low_pass(atoms)
+        return Dictionary(atoms, n_fixed, full, self.boundary == "circular"), layout
+
+    def _as_fitted(self, components: Array) -> bool:
+        """Tell whether a fit has made atoms of this shape."""
+        if not hasattr(self, "_atom_shape"):
+            return False
+        blank, has_channels = (
+            np.empty((0, *self._atom_shape)),
+            self._channel_axis is not None,
+        )
+        return (
+            components.shape[1:] == to_public(blank, self._ndim, has_channels).shape[1:]
+        )
+
+    def _own_alpha(self) -> float | None:
+        automatic = getattr(self, "alpha_", None)
+        return automatic if self.alpha == "auto" else float(self.alpha)
+
+    def _report_blank_codes(self, alpha: float) -> None:
+        if hasattr(self, "alpha_") and alpha > max(self.alpha_, self.alpha_max_):
+            name = "alpha" if self.transform_alpha is None else "transform_alpha"
+            self._warn_of_blank_codes(name, alpha)
+
+    def _warn_of_blank_codes(self, name: str, alpha: float) -> None:
+        warn(
+            f"All codes are zero with {name}={alpha:.3g}. Choose a value below "
+            f"alpha_max_={self.alpha_max_:.3g}, or scale X up."
+        )
+
+    def _patterns(self) -> tuple[Array, Array]:
+        if not (self.rank_one and self.__sklearn_is_fitted__()):
+            raise AttributeError("Only a fit with rank_one=True has patterns.")
+        dictionary, layout = self._geometry()
+        spatial, temporal = (
+            factor.astype(dictionary.atoms.dtype)
+            for factor in _rank_one.factors(dictionary.atoms)
+        )
+        return spatial, temporal if layout.ndim == 2 else temporal[:, 0]
+
+    @property
+    def spatial_patterns_(self) -> Array:
+        """Each rank-one atom's pattern over the channels."""
+        return self._patterns()[0]
+
+    @property
+    def temporal_patterns_(self) -> Array:
+        """Each rank-one atom's waveform."""
+        return self._patterns()[1]
+
+    def _upgrade(self, state: dict[str, object], version: int) -> None:
+        state["rank_one"] = False
+        if "components_" in state:
+            none = np.empty((0, 3), np.intp)
+            state.update(
+                _baseline=None, baseline_width_=None, noise_=None, artefacts_=none
+            )
+            # Its transform used the weight of its fit, whatever had been set since.
+            stale = state["alpha"] not in ("auto", state.get("alpha_", state["alpha"]))
+            if stale and state["transform_alpha"] is None:
+                state["transform_alpha"] = state["alpha_"]

@@ -1,0 +1,1 @@
+"""What recordings need before atoms are learned: a baseline, and robust measures."""

@@ -1,0 +1,180 @@
+"""Robust measures of a recording: its noise, artefacts, and channels' directions."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from ..._compute.dense import gram
+from ..._typing import Array
+from .._sliding.target import Target
+from .events import Pieces, cut, local_peaks
+
+_QUIET = 0.1  # The share of the time that is taken to hold no event.
+_STEP_ALLOWANCE = 1.2  # Steps overlap, so their quietest stretches read low.
+_STRONG = 0.05  # The share of the windows that may hold more than a strong event.
+_ARTEFACT, _ALWAYS_ARTEFACT = 4.0**2, 6.0**2  # In energies of a strong event.
+_STANDS_OUT = 3.0  # In median energies. No stretch of mere noise reaches it.
+_SIGNIFICANT = 5.0  # In standard deviations of the energy of noise.
+_RECURRENCES = 8  # With this many alike, loud stretches are events after all.
+_ALIKE = 0.8  # As a cosine.
+_MOST_COMPARED = 32
+_LEAST_CHANNELS = 6  # With fewer, there is little noise to leave out.
+_EDGE_MARGIN = 2.5  # In the spread of the largest eigenvalue of white noise.
+
+
+def is_recording(
+    shapes: Array, atom_shape: tuple[int, ...], n_lengths: int = 16
+) -> bool:
+    """Tell whether samples are signals, and long enough for robust measures."""
+    length = atom_shape[2]
+    signals = shapes[:, 0].max() == 1 and length > 1
+    return bool(signals and shapes[:, 1].sum() >= n_lengths * max(length, 32))
+
+
+class _Energies(NamedTuple):
+    """The sum of squares over the channels, and their number, in each cell."""
+
+    squares: Array
+    counts: Array
+    length: int  # Of an atom.
+
+    @classmethod
+    def of(cls, target: Target) -> "_Energies":
+        squares = np.einsum("ci,ci->i", target.planes, target.planes).astype(np.float64)
+        return cls(squares, target.counts(), target.canvas.atom_shape[2])
+
+    def quiet_level(self) -> float:
+        """Return the deviation of white noise as loud as the quiet stretches."""
+        firsts = np.arange(0, len(self.squares), max(self.length // 2, 8))
+        sums, counts = (np.add.reduceat(a, firsts) for a in (self.squares, self.counts))
+        full = counts >= max(counts.max() / 2, 1)
+        if not full.any():
+            return 0.0
+        distinct, which = np.unique(counts[full], return_inverse=True)
+        expected = special.chdtri(distinct, 1 - _QUIET)[which]
+        return float(np.sqrt(np.quantile(sums[full] / expected, _QUIET)))
+
+    def excess(self, noise: float) -> Array:
+        """Return the energy above noise, within an atom's length of time."""
+        beyond = self.squares - noise**2 * self.counts
+        return self.length * ndimage.uniform_filter1d(beyond, self.length)
+
+
+def _noise(target: Target, energies: _Energies) -> float:
+    """Return the noise's deviation.
+
+    Where a signal never rests, its quiet stretches overrate that. Unless it is as rough
+    as white noise, the steps between its neighbours then show it.
+    """
+    planes, squares = target.planes, energies.squares
+    alike = np.einsum("ci,ci->i", planes[:, 1:], planes[:, :-1])
+    steps = np.maximum((squares[1:] + squares[:-1]) / 2 - alike, 0)
+    by_steps = _Energies(steps, energies.counts[1:], energies.length).quiet_level()
+    return min(energies.quiet_level(), _STEP_ALLOWANCE * by_steps)
+
+
+def _directions(target: Target) -> tuple[Array | None, bool]:
+    """Return the directions over the channels that hold more than white noise.
+
+    Tell also whether all the others are just that, by the Marchenko-Pastur law.
+    """
+    n_channels, n_times = target.canvas.n_channels, target.counts().sum()
+    n_times /= n_channels
+    if n_channels < _LEAST_CHANNELS or n_times < 4 * n_channels:
+        return None, False
+    covariance = gram(target.planes)
+    if target.observed is not None:
+        inside = target.counts() > 0
+        covariance /= np.maximum(
+            gram(target.observed.reshape(n_channels, -1) * inside), 1
+        )
+        n_times *= n_times / inside.sum()  # For which both of a pair are observed.
+    variances, vectors = np.linalg.eigh(covariance)
+    typical = max(np.median(variances), 1e-10 * variances[-1])
+    spread = np.sqrt(n_channels / n_times) * (1 + _EDGE_MARGIN / n_channels ** (2 / 3))
+    strong = variances > typical * (1 + spread) ** 2
+    if not strong.any():
+        return None, False
+    # A dead channel, or a common reference, leaves a direction with nothing at all.
+    faint = (variances < typical * (1 - spread) ** 2) & (variances > 1e-6 * typical)
+    return vectors[:, strong].T, not faint.any()
+
+
+def _recurring_energy(target: Target, centres: Array, energies: Array) -> float:
+    """Return the median energy of the loud stretches that have many like them."""
+    if len(centres) < _RECURRENCES:
+        return 0.0
+    chosen = np.unique(np.linspace(0, len(centres) - 1, _MOST_COMPARED).astype(int))
+    values = cut(target.planes, centres[chosen], 2 * target.canvas.atom_shape[2])
+    pieces = Pieces(values / abs(values).max())
+    alike = [
+        np.count_nonzero(
+            pieces.match(core / (np.linalg.norm(core) or 1), -np.inf)[2] > _ALIKE
+        )
+        for core in pieces.cores
+    ]
+    recurs = np.multiply(alike, len(centres) / len(chosen)) >= _RECURRENCES
+    recurs &= np.greater(alike, 2)
+    return float(np.median(energies[chosen][recurs])) if recurs.any() else 0.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of a recording, in the units of its target."""
+
+    noise: float
+    limit: float = np.inf  # The excess energy above which a stretch is an artefact.
+    directions: Array | None = None
+    rest_is_white: bool = False  # Whether all other directions hold only white noise.
+    has_artefacts: bool = False
+
+    def scaled(self, factor: float) -> "Survey":
+        """Return the survey of the same data times ``factor``."""
+        return replace(self, noise=self.noise * factor, limit=self.limit * factor**2)
+
+    def artefacts(self, target: Target) -> Array:
+        """Return the mask of the cells in and next to artefacts."""
+        if self.limit == np.inf:
+            return np.zeros(target.canvas.plane, bool)
+        energies = _Energies.of(target)
+        loud = energies.excess(self.noise) > self.limit
+        return ndimage.maximum_filter1d(loud, energies.length) if loud.any() else loud
+
+
+def survey(target: Target) -> Survey:
+    """Measure a recording whose baseline has been taken away."""
+    energies = _Energies.of(target)
+    if not energies.counts.any():
+        return Survey(noise=0.0)
+    noise, length, n_channels = (
+        _noise(target, energies),
+        energies.length,
+        len(target.planes),
+    )
+    excess = energies.excess(noise)
+    centres = local_peaks(excess, length // 2)
+    heights = excess[centres]
+    chance = noise**2 * np.sqrt(2 * length * n_channels) + 1e-9 * excess.max()
+    rank = max(int(_STRONG * np.count_nonzero(energies.counts) / length), 4)
+    strong = np.sort(heights)[-rank] if len(heights) >= rank else 0.0
+    limit = _ARTEFACT * max(strong, 3 * chance)
+    loud = heights > limit
+    recurring = _ARTEFACT * _recurring_energy(target, centres[loud], heights[loud])
+    usual = np.median(excess[energies.counts > 0]) + noise**2 * length * n_channels
+    if (
+        strong > _STANDS_OUT * usual
+    ):  # There are lesser events, which these would drown.
+        recurring = min(recurring, _ALWAYS_ARTEFACT * strong)
+    limit = max(limit, recurring)
+    cells = Survey(noise, limit).artefacts(target) if loud.any() else loud
+    directions, rest_is_white = _directions(target.without(cells))
+    if cells.any() and directions is None:
+        others = (heights > _SIGNIFICANT * chance) & ~cells[centres]
+        if others.sum() < _RECURRENCES:  # The loud stretches are all that there is.
+            limit = np.inf
+            directions, rest_is_white = _directions(target)
+    return Survey(
+        noise, limit, directions, rest_is_white, bool(np.any(heights > limit))
+    )

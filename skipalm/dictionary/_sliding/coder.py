@@ -1,0 +1,240 @@
+"""Fitting and encoding with atoms that slide, on samples in this process."""
+
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ..._compute.dense import inner
+from ..._typing import Array, Matrix
+from ...engine._driver import solve
+from ...engine._settings import Settings
+from .._coder import Alphas, Batch, Encoded, Learning, Past, Settled
+from .._objective import Objective, mixed
+from .._rank_one import factors
+from .._recordings.events import Events
+from .._recordings.evidence import SHARE_OF_EVENTS, Places, automatic_alpha, by_place
+from .._recordings.survey import Survey
+from . import narrow
+from .canvas import Support
+from .classic import ClassicSliding
+from .correlation import peaks, separable
+from .problem import SlidingEncoding, SlidingProblem
+from .start import Finder, Patches
+from .target import Target
+from .workspace import Workspace
+
+_BATCH_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The choices that follow from a survey. Images and short signals have none."""
+
+    survey: Survey | None = None
+
+    @property
+    def finder(self) -> Finder:
+        return Patches() if self.survey is None else Events(self.survey.directions)
+
+    def alphas(self, heights: Array, atoms: Array, unit: float) -> Alphas:
+        """Return the weights for the ``heights`` that ``atoms`` reach."""
+        most = float(heights.max(initial=0))
+        if self.survey is None:
+            return Alphas(most * unit, SHARE_OF_EVENTS * most * unit)
+        norm = np.sqrt(np.square(atoms).sum(axis=(1, 2, 3)).max())
+        return Alphas(
+            most * unit, automatic_alpha(heights, norm * self.survey.noise) * unit
+        )
+
+    def beats_noise(
+        self, places: Places, atoms: Array, scaled: Objective, n_times: int
+    ) -> bool:
+        """Tell whether the codes explain more than they could of noise."""
+        if self.survey is None:
+            return True
+        n_channels, length = atoms.shape[1], prod(atoms.shape[2:])
+        if scaled.directions is not None:
+            n_channels = len(scaled.directions)
+        freedom = n_channels + length if scaled.rank_one else n_channels * length
+        return places.beat_noise(scaled.alpha, self.survey.noise, freedom, n_times)
+
+
+@dataclass(frozen=True)
+class SlidingCoder:
+    """Samples, less their low-pass part or baseline, for atoms that slide over them."""
+
+    target: Target  # Divided by the unit.
+    size: int
+    unit: float
+    guide: Guide = Guide()
+    screened: Array | None = None  # The cells of artefacts, which are gaps in target.
+
+    def guided_by(self, survey: Survey) -> "SlidingCoder":
+        """Return the coder that leaves out artefacts, and seeks recurring events."""
+        cells = survey.artefacts(self.target)
+        target = self.target.without(cells)
+        return replace(self, target=target, guide=Guide(survey), screened=cells)
+
+    def artefacts(self) -> Array:
+        canvas = self.target.canvas
+        if self.screened is None or not self.screened.any():
+            return np.empty((0, 3), np.intp)
+        spans = [
+            (i, start, stop)
+            for i, cells in enumerate(canvas.views(self.screened))
+            for start, stop in np.flatnonzero(np.diff(np.pad(cells[0, 0], 1))).reshape(
+                -1, 2
+            )
+        ]
+        return np.array(spans, np.intp).reshape(-1, 3)
+
+    def pieces(self, count: int, rng: np.random.RandomState) -> Array:
+        return self.guide.finder.pieces(
+            self.target.canvas, self.target.values, count, rng
+        )
+
+    def first_atoms(
+        self, count: int, model: Objective, rng: np.random.RandomState
+    ) -> Array:
+        return self.guide.finder.atoms(self.pieces, count, model, rng)[0]
+
+    def heights(self, atoms: Array, model: Objective) -> Array:
+        """Return the best correlation in each place; without a survey, in all."""
+        canvas = self.target.canvas
+        support, heights = peaks(canvas, self.target.values, atoms, model, above=0.0)
+        if self.guide.survey is None:
+            return heights.max(initial=0, keepdims=True)
+        return by_place(canvas, support, heights)
+
+    def alphas(self, atoms: Array, model: Objective) -> Alphas:
+        return self.guide.alphas(self.heights(atoms, model), atoms, self.unit)
+
+    def workspace(self, k: int, codes: Matrix | None, model: Objective) -> Workspace:
+        """Return the samples with ``codes``, or with none, in scaled units."""
+        canvas = self.target.canvas
+        if codes is None:
+            codes = sparse.csr_matrix((len(canvas.shapes), k * self.size))
+        support, x = canvas.from_matrix(codes, k)
+        x = (x / self.unit).astype(self.target.values.dtype)
+        return Workspace(self.target, model.over(self.unit), support, x)
+
+    def codes_of(self, support: Support, x: Array, k: int) -> Matrix:
+        values = x.astype(np.float64) * self.unit
+        return self.target.canvas.to_matrix(support, values, k, self.size)
+
+    def _tuned(
+        self, space: Workspace, atoms: Array, rng: np.random.RandomState
+    ) -> tuple[SlidingProblem, Workspace | narrow.NarrowWorkspace]:
+        """Return the problem, and what holds its codes."""
+        atoms, model, finder = (
+            atoms.astype(space.x.dtype),
+            space.model,
+            self.guide.finder,
+        )
+        mixable = model.rank_one and not model.positive_dict
+        holder: Workspace | narrow.NarrowWorkspace = space
+        if mixable and narrow.pays(self.target, 2 * len(atoms)):
+            holder = narrow.NarrowWorkspace(space, atoms)
+            problem: SlidingProblem = narrow.NarrowProblem(
+                holder, model, atoms, finder, rng
+            )
+        else:
+            problem = SlidingProblem(space, model, atoms, finder, rng)
+        problem.unit = self.unit**2
+        return problem, holder
+
+    def learning(
+        self,
+        atoms: Array,
+        codes: Matrix | None,
+        model: Objective,
+        *,
+        classic: bool,
+        rng: np.random.RandomState,
+    ) -> Learning:
+        space, k = self.workspace(len(atoms), codes, model), len(atoms)
+        if not classic:
+            tuned, holder = self._tuned(space, atoms, rng)
+            return Learning(
+                tuned,
+                lambda: (
+                    tuned.components.x.copy(),
+                    self.codes_of(holder.support, holder.x, k),
+                ),
+            )
+        atoms = atoms.astype(space.x.dtype)
+        paper = ClassicSliding(self.target, space.model, atoms, space.support, space.x)
+        paper.unit = self.unit**2
+
+        def solution() -> tuple[Array, Matrix]:
+            support, x = paper.codes.entries()
+            return paper.components.x.copy(), self.codes_of(support, x, k)
+
+        return Learning(paper, solution)
+
+    def encode(
+        self,
+        atoms: Array,
+        model: Objective,
+        settings: Settings,
+        start: Matrix | None = None,
+    ) -> Encoded:
+        """Solve the lasso. A fit gives its ``start``, and needs just the objective."""
+        model = replace(model, rank_one=separable(atoms))
+        coder, outside = self, 0.0
+        if model.rank_one and narrow.pays(self.target, len(atoms)):
+            basis, wide = narrow.spanning(factors(atoms)[0]), self.target.values
+            coder, atoms = (
+                replace(self, target=self.target.along(basis)),
+                mixed(basis, atoms),
+            )
+            kept = coder.target.values
+            outside = max(inner(wide, wide) - inner(kept, kept), 0) / 2
+        space = coder.workspace(len(atoms), start, model)
+        problem = SlidingEncoding(space, atoms.astype(space.x.dtype), settings.max_iter)
+        problem.unit = self.unit**2
+        tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) * (1 if start is None else 10)
+        run = solve(problem, replace(settings, tol=tol))
+        codes = problem.matrix(self.size).astype(np.float64) * self.unit
+        return Encoded(codes, float(problem.values.sum() + outside) * problem.unit, run)
+
+    def places(self, codes: Matrix, k: int) -> Places:
+        support, x = self.target.canvas.from_matrix(codes, k)
+        return Places.of(self.target.canvas, support, x / self.unit, k)
+
+    def settle(
+        self, atoms: Array, codes: Matrix | None, model: Objective, settings: Settings
+    ) -> Settled:
+        codes, objective, _ = self.encode(atoms, model, settings, codes)
+        beats_noise = self.guide.survey is None or self.guide.beats_noise(
+            self.places(codes, len(atoms)),
+            atoms,
+            model.over(self.unit),
+            n_times=self.target.canvas.shapes[:, 1].sum(),
+        )
+        return Settled(codes, objective, not codes.count_nonzero(), beats_noise)
+
+    def learn_batch(
+        self,
+        atoms: Array,
+        model: Objective,
+        settings: Settings,
+        past: Past,
+        rng: np.random.RandomState,
+    ) -> Batch:
+        """The surrogate of the earlier loss is a weighted distance from each atom."""
+        problem = self._tuned(self.workspace(len(atoms), None, model), atoms, rng)[0]
+        block = problem.components
+        if past.statistics is not None:
+            block.past = past.fade * past.statistics[0] / problem.unit
+        elif past.n_batches:
+            codes = self.encode(
+                atoms, model, Settings(max_iter=_BATCH_ITERATIONS)
+            ).codes
+            usage = np.bincount(codes.indices // self.size, codes.data**2, len(atoms))
+            block.past = past.fade * past.n_batches * usage / problem.unit
+        run = solve(problem, replace(settings, max_iter=_BATCH_ITERATIONS, tol=0))
+        weights = (block.past + block.usage) * problem.unit
+        return Batch(block.x, (weights,), run.history.objective[-1], run)
