@@ -4,6 +4,7 @@ from . import _public, engine, metrics, plot, prox
 from .deconvolution._estimator import BlindDeconvolver
 from .deconvolution._function import deblur
 from .dictionary._estimator import ConvolutionalDictionaryLearning
+from .dictionary._sparse_coder import ConvolutionalSparseCoder
 from .nmf._estimator import SparseNMF
 from .nmf._function import non_negative_factorization
 from .nmf._rank import select_rank
@@ -12,6 +13,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BlindDeconvolver",
     "ConvolutionalDictionaryLearning",
+    "ConvolutionalSparseCoder",
     "SparseNMF",
     "deblur",
     "engine",
