@@ -76,8 +76,7 @@ def ecg(folder: Path) -> None:
     """the two-lead ECG, with 4 atoms of one second"""
     from alphacsc import learn_d_z_multi
 
-    record = np.load(folder / "ecg.npz")
-    signal, beats = (record["adc"] - 1024) / 200, record["beat_samples"]
+    signal, beats = load_ecg(folder)
     signal -= ndimage.uniform_filter1d(signal, 360, axis=0)  # Baseline wander.
     make = partial(
         ConvolutionalDictionaryLearning,
@@ -85,12 +84,11 @@ def ecg(folder: Path) -> None:
         kernel_size=(360,),
         channel_axis=-1,
         positive_code=True,  # As in alphacsc.
+        lowpass_sigma=None,  # So that both have the same objective.
         random_state=0,
     )
     model = make().fit(signal)
-    marks = activations(model, signal)
-    distance = abs(marks[:, None] - beats)
-    recall, precision = ((distance.min(axis=a) <= 54).mean() for a in (0, 1))
+    recall, precision = beats_found(model, signal, beats)
     print(f"Within 150 ms: {recall:.1%} of the beats; precision {precision:.1%}.\n")
 
     def run(n_iter: int, X: Any) -> Any:
@@ -117,13 +115,25 @@ def ecg(folder: Path) -> None:
     table(HEADER, [race("alphacsc", objectives[-1], seconds, make, signal)])
 
 
+def load_ecg(folder: Path) -> tuple[Any, Any]:
+    """Return both leads in mV, and the times of the annotated beats."""
+    record = np.load(folder / "ecg.npz")
+    return (record["adc"] - 1024) / 200, record["beat_samples"]
+
+
+def beats_found(model: Any, signal: Any, beats: Any) -> tuple[float, float]:
+    """Return the recall and the precision of the activations, to within 150 ms."""
+    near = abs(activations(model, signal)[:, None] - beats) <= 54
+    return near.any(axis=0).mean(), near.any(axis=1).mean()
+
+
 def activations(model: Any, signal: Any) -> Any:
     """Return the times of the strong activations, each at its atom's peak."""
     strength = np.zeros(len(signal))
     for atom, codes in zip(model.components_, model.code_maps(signal)[0], strict=True):
         power = np.square(atom).sum(axis=1)
         shift = np.argmax(power) - (len(atom) - 1) // 2
-        strength += np.roll(codes, shift) * np.sqrt(power.max())
+        strength += np.roll(abs(codes), shift) * np.sqrt(power.max())
     strength = ndimage.convolve1d(strength, np.bartlett(19))
     peaks = (strength == ndimage.maximum_filter1d(strength, 145)) & (strength > 0)
     return np.flatnonzero(peaks & (strength > 0.3 * np.percentile(strength[peaks], 75)))
