@@ -98,7 +98,7 @@ def _alphacsc(X: Any, alpha: float, seed: int, n_iter: int = 30) -> tuple[float,
         4,
         75,
         n_iter=n_iter,
-        reg=alpha,
+        reg=alpha / X.std(),  # It solves for X over its deviation.
         lmbd_max="fixed",
         rank1=True,
         D_init="chunk",

@@ -97,7 +97,7 @@ def ecg(folder: Path) -> None:
             4,
             360,
             n_iter=n_iter,
-            reg=model.alpha_,
+            reg=model.alpha_ / X.std(),  # It solves for X over its deviation.
             lmbd_max="fixed",
             rank1=False,
             uv_constraint="auto",
@@ -111,8 +111,8 @@ def ecg(folder: Path) -> None:
     run(1, signal[:2000])
     objectives, times, *_ = run(10, signal)
     seconds = float(np.cumsum(times)[first_within(objectives, objectives[-1])])
-    make = partial(make, alpha=model.alpha_)
-    table(HEADER, [race("alphacsc", objectives[-1], seconds, make, signal)])
+    make, objective = partial(make, alpha=model.alpha_), objectives[-1] * signal.var()
+    table(HEADER, [race("alphacsc", objective, seconds, make, signal)])
 
 
 def load_ecg(folder: Path) -> tuple[Any, Any]:
