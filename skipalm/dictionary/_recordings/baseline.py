@@ -21,6 +21,7 @@ _MOST_DIRECTIONS = 3
 _SLOW_DRIFT, _FAST_DRIFT, _OFFSET = 1.5, 4.0, 2.2
 _WORTH_FINER_KNOTS = 1.35
 _NEGLIGIBLE = 0.01  # Of the events' height.
+_STRAY = 1.0  # Of that height. Events that pile up for a while stay below it.
 
 # The pairs of a segment's four coefficients, and their share in its two penalties.
 _FIRST, _SECOND = np.triu_indices(4)
@@ -181,6 +182,27 @@ def _excerpts(items: Sequence[Array] | Array, bin_size: int) -> Array:
     return bins
 
 
+def _levels(items: Sequence[Array] | Array, bin_size: int) -> tuple[float, float]:
+    """Return the largest level that lasts, and the largest change of it, in all data.
+
+    They show what holds for too little of the time to move a median, such as a jump
+    of one electrode. A level is the median over the stiffest distance between knots.
+    """
+    highest = jump = 0.0
+    for item in items:
+        bins = _binned(item[:, 0], bin_size)
+        n_blocks = max(bins.shape[1] // _STIFFEST, 1)
+        size = bins.shape[1] // n_blocks
+        if size < _STIFFEST // 2:
+            continue
+        blocks = bins[:, : n_blocks * size].reshape(-1, size)
+        levels = _medians(blocks).reshape(len(bins), n_blocks)
+        levels[np.isnan(blocks).mean(axis=1).reshape(levels.shape) > 0.5] = np.nan
+        highest = np.fmax.reduce(abs(levels), axis=None, initial=highest)
+        jump = np.fmax.reduce(abs(np.diff(levels)), axis=None, initial=jump)
+    return highest, jump
+
+
 def find_baseline(
     items: Sequence[Array] | Array, atom_length: int, from_below: bool
 ) -> Baseline | None:
@@ -210,10 +232,13 @@ def find_baseline(
     whole = _medians(_by_channel(abs(mixed))) + floor
     drifts = left(_STIFFEST) > _SLOW_DRIFT * left(4 * _FINEST)
     drifts |= left(_STIFFEST) > _FAST_DRIFT * left(_FINEST)
-    if not (drifts | (whole > _OFFSET * left(_STIFFEST))).any():
+    level, jump = _levels(items, bin_size)
+    stray = _STRAY * np.quantile(np.nan_to_num(sizes(4 * _FINEST)), 0.99) + floor
+    if not ((drifts | (whole > _OFFSET * left(_STIFFEST))).any() or level > stray):
         return None
-    spacing = _FINEST if drifts.any() else _STIFFEST
-    while spacing < _STIFFEST:
+    stiffest = 4 * _FINEST if jump > stray else _STIFFEST
+    spacing = _FINEST if drifts.any() else stiffest
+    while spacing < stiffest:
         if (left(2 * spacing) > _WORTH_FINER_KNOTS * left(spacing))[drifts].any():
             break
         spacing *= 2
