@@ -1,5 +1,6 @@
 """One call of ``ConvolutionalDictionaryLearning.partial_fit``."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from .._checks.samples import Samples, read_samples
 from .._factor.stream import forgetting
 from .._factor.table import unit_for
 from .._typing import Input
+from ..engine._settings import Settings
 from ._coder import Past
 from ._dictionary import Dictionary
 from ._fitting import Opened, begin, local_coder, require_values
@@ -50,6 +52,19 @@ def _following_drift(
     return replace(dictionary, baseline=new) if finer else dictionary
 
 
+def _for_a_batch(settings: Settings) -> tuple[Settings, frozenset[str]]:
+    """Keep ``gradient_inertia`` from the codes; name it if it was meant for them.
+
+    They start from zero, and a beta far above alpha swings them ever wider. A fit would
+    show that, but a batch ends too soon, and its statistics would be spoilt for good.
+    """
+    name = "gradient_inertia"
+    by_block = isinstance(settings.gradient_inertia, Mapping)
+    ignored = {name} if by_block and not settings.is_default(name, "codes") else set()
+    beta = {"components": settings.for_block(name, "components")}
+    return replace(settings, gradient_inertia=beta), frozenset(ignored)
+
+
 def partial_fit(estimator: "Learner", X: Input) -> None:
     """Improve the atoms on one batch."""
     settings, began = estimator._settings(), perf_counter()
@@ -82,9 +97,11 @@ def partial_fit(estimator: "Learner", X: Input) -> None:
     estimator._algorithm(dictionary.full)
     fade = forgetting(n_seen, len(samples), estimator.forget_factor)
     past = Past(statistics, n_batches=n_seen / len(samples), fade=fade)
-    batch = coder.learn_batch(atoms, model, settings, past, rng)
+    served, ignored = _for_a_batch(settings)
+    batch = coder.learn_batch(atoms, model, served, past, rng)
+    run = replace(batch.run, settings=settings, ignored=batch.run.ignored | ignored)
     estimator.__dict__.update(state_of(samples, dictionary.with_learned(batch.atoms)))
     estimator._past, estimator.artefacts_ = batch.statistics, coder.artefacts()
     estimator.error_ = np.array([batch.objective])
     seconds = perf_counter() - began
-    estimator._record_batch(batch.run, batch.objective, seconds, n_seen + len(samples))
+    estimator._record_batch(run, batch.objective, seconds, n_seen + len(samples))
