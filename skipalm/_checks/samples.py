@@ -29,8 +29,9 @@ def _sizes(most: int) -> Kind:
 
 
 KERNEL_SIZE = integer(1) | _sizes(2)
+VOLUME_KERNEL_SIZE = integer(1) | _sizes(4)
 SAMPLE_KINDS = {
-    "channel_axis": integer(-4) | NONE,
+    "channel_axis": integer(-6) | NONE,
     "image_shape": _sizes(3) | NONE,
     "boundary": Kind("'free' or 'circular'", lambda v: v in ("free", "circular")),
 }
@@ -40,11 +41,12 @@ SAMPLE_KINDS = {
 class Samples:
     """Views of the samples, each of shape (channels, height, width).
 
-    A signal has height 1. ``items`` is one 4-D array unless X was a list.
+    A signal has height 1, and a volume has further axes. ``items`` is one array unless
+    X was a list.
     """
 
     items: Sequence[Array] | Array
-    ndim: int  # 1 for signals, and 2 for images.
+    ndim: int  # 1 for signals, 2 for images, and more for volumes.
     channel_axis: int | None  # Within one sample, counted from its end.
     form: str  # "table", "stack", "list" or "single".
 
@@ -84,7 +86,7 @@ class Samples:
         """Return ``items`` arranged as X was."""
 
         def arrange(a: Array) -> Array:
-            a = a if self.ndim == 2 else a[..., 0, :]
+            a = a if self.ndim > 1 else a[..., 0, :]
             axis = -1 - self.ndim
             if self.channel_axis is None:
                 return np.squeeze(a, axis)
@@ -97,7 +99,7 @@ class Samples:
         stack = arrange(np.asarray(items))
         return stack.reshape(len(stack), -1) if self.form == "table" else stack
 
-    def kernel_shape(self, kernel_size: Any, circular: bool) -> tuple[int, int]:
+    def kernel_shape(self, kernel_size: Any, circular: bool) -> tuple[int, ...]:
         """Return a given ``kernel_size`` as a height and width that fit.
 
         Three taps, the fewest with a centre, also fit two entries with a free boundary.
@@ -114,7 +116,7 @@ class Samples:
                 f"{tuple(smallest)} (n_features = {prod(smallest)}). Choose a smaller "
                 f"kernel_size.{hint}"
             )
-        return (sizes[0] if self.ndim == 2 else 1), sizes[-1]
+        return tuple(sizes) if self.ndim > 1 else (1, *sizes)
 
 
 def read_samples(
@@ -152,7 +154,8 @@ def read_samples(
     X = standardise(X)
     n_axes = len(X.shape) if hasattr(X, "shape") else np.asarray(X).ndim
     spatial = n_axes - (axis is not None)
-    one_sample = spatial == ndim and (fitting or ndim == 2 or axis is not None)
+    rows = ndim == 1 and axis is None and hasattr(estimator, "n_features_in_")
+    one_sample = spatial == ndim and not rows
     one_sample |= spatial == 1 and (axis is not None or isinstance(size, tuple | list))
     one_sample &= not stacked  # The first axis of a chunk always counts samples.
     if n_axes == 1 and not one_sample:
@@ -235,7 +238,9 @@ def _split(stack: Array, ndim: int | None, axis: int | None, form: str) -> Sampl
     shape = stack.shape[1:]
     found = len(shape) - (axis is not None)
     narrow = found == 2 and shape[-1] in (3, 4) and shape[-2] >= 16
-    if axis is None and (found == 3 or (found == 2 and ndim == 1) or narrow):
+    volume = found > 2 and found == ndim
+    extra = (found == 3 and (ndim or 0) < 3) or (found == 2 and ndim == 1)
+    if axis is None and (extra or narrow):
         raise ValueError(
             f"A sample of shape {shape} seems to have channels. Set channel_axis=-1 if "
             "they are on its last axis. For one picture, give kernel_size two entries."
@@ -244,11 +249,12 @@ def _split(stack: Array, ndim: int | None, axis: int | None, form: str) -> Sampl
         raise ValueError(
             "channel_axis names the axis of the samples, which comes first."
         )
-    if found not in (1, 2) or ndim not in (None, found) or 0 in shape:
-        wanted = {None: "signals or images", 1: "signals", 2: "images"}[ndim]
+    if not (found in (1, 2) or volume) or ndim not in (None, found) or 0 in shape:
+        names = {None: "signals or images", 1: "signals", 2: "images"}
+        wanted = names.get(ndim, "volumes")
         raise ValueError(
             f"Expected {wanted}, but a sample has shape {shape}. Give kernel_size one "
             "entry for each axis of a sample, and channel_axis for one of channels."
         )
     items = stack[:, None] if axis is None else np.moveaxis(stack, axis, 1)
-    return Samples(items if found == 2 else items[:, :, None], found, axis, form)
+    return Samples(items if found > 1 else items[:, :, None], found, axis, form)

@@ -171,17 +171,26 @@ def real_pass(
 
 
 @kernel
-def complex_pass(spectra: Array, how: Plan, tile: Array, start: int, stop: int) -> None:
-    """Transform some strips in place. Finished spectra have their parts in turn."""
+def complex_pass(
+    spectra: Array, how: Plan, finished: bool, tile: Array, start: int, stop: int
+) -> None:
+    """Transform some strips in place. Finished spectra have their parts in turn.
+
+    With ``finished`` they are so before and after; the way back then divides by n.
+    """
     n, place, forward = len(how.place), how.place, how.sign < 0
+    split, joined = forward and not finished, forward or finished
+    scale = 1 / n if finished and not forward else 1.0
     for strip in range(start, stop):
         p, left = divmod(strip * STRIP, spectra.shape[2])
         for i in range(n):
             value = load(spectra, (p, i, left), STRIP_BYTES)
-            store(tile, (i, 0), value if forward else separated(value))
+            store(tile, (i, 0), value if split else separated(value))
         _transform(tile, how)
         for i in range(n):
             value = load(tile, (place[i], 0), STRIP_BYTES)
-            store(spectra, (p, i, left), interleaved(value) if forward else value)
+            store(
+                spectra, (p, i, left), interleaved(value * scale) if joined else value
+            )
         for i in range(n, spectra.shape[1]):  # Rounding leaks into the padding.
             store(spectra, (p, i, left), splat(0, spectra, STRIP_BYTES))

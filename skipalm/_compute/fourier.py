@@ -4,6 +4,7 @@ SciPy's wheels use four lanes of the processor's vectors. For float32 at sizes w
 small factors, our own kernels use all of them; SciPy serves every other case.
 """
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,12 @@ def _real_pass(planes: Array, spectra: Array, sign: float) -> None:
     parallel_for(task, n_planes * -(-width // STRIP), _WORK_PER_VALUE * planes.size)
 
 
-def _complex_pass(spectra: Array, length: int, sign: float) -> None:
+def _complex_pass(
+    spectra: Array, length: int, sign: float, finished: bool = False
+) -> None:
     def task(start: int, stop: int) -> None:
         tile = scratch(length, np.float32, STRIP_BYTES)
-        complex_pass(spectra, plan(length, sign), tile, start, stop)
+        complex_pass(spectra, plan(length, sign), finished, tile, start, stop)
 
     n_strips = len(spectra) * spectra.shape[2] // STRIP
     parallel_for(task, n_strips, _WORK_PER_VALUE * spectra.size)
@@ -74,6 +77,19 @@ class Fourier:
         _real_pass(planes, spectra, sign=-1.0)
         _complex_pass(spectra, self.shape[1], sign=-1.0)
         return spectra.reshape(images.shape[:-2] + self._floats).view(np.complex64)
+
+    def across(self, spectra: Array, axis: int, inverse: bool = False) -> Array:
+        """Transform ``spectra`` along a leading axis too. They may be overwritten."""
+        length = spectra.shape[axis]
+        if not (self._compiled and has_plan(length)):
+            transform = fft.ifft if inverse else fft.fft
+            return transform(spectra, axis=axis, workers=self._workers(spectra))
+        spectra = np.ascontiguousarray(spectra, np.complex64)
+        floats = spectra.view(np.float32).reshape(
+            prod(spectra.shape[:axis]), length, -1
+        )
+        _complex_pass(floats, length, sign=1.0 if inverse else -1.0, finished=True)
+        return spectra
 
     def backward(self, spectra: Array) -> Array:
         """Return the images. ``spectra`` may be overwritten."""

@@ -11,30 +11,42 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.arrays import is_dask
-from .._checks.parameters import ARRAY, NONE, POSITIVE, Kind, integer, one_of
-from .._checks.samples import KERNEL_SIZE, SAMPLE_KINDS, Samples, read_samples
+from .._checks.parameters import ARRAY, BOOLEAN, NONE, POSITIVE, Kind, integer, one_of
+from .._checks.samples import SAMPLE_KINDS, VOLUME_KERNEL_SIZE, Samples, read_samples
 from .._checks.warnings import warn
 from .._estimator.base import BaseIPALM
 from .._estimator.docs import shared_docs
 from .._estimator.progress import with_callbacks
 from .._typing import Array, Input, Seed
 from ..engine._driver import solve
-from ..engine._settings import Inertia, StepScale
+from ..engine._settings import Inertia, Settings, StepScale
+from ._alpha import count_colours
 from ._classic import ClassicFitter
 from ._inputs import (
     KernelSize,
-    colours,
+    cut_to_fit,
     edited,
     given_kernel,
     kernel_bound,
     require_whole,
     white_of,
 )
+from ._instruments import volumes
+from ._instruments.choice import PRIORS
+from ._instruments.examination import Examination
+from ._instruments.fitter import InstrumentFitter
+from ._instruments.model import Model
+from ._instruments.noise import Noise
+from ._instruments.restorer import InstrumentRestorer
 from ._restoration.restorer import Restorer, blur, fill_gaps
 from ._search.fitter import SearchFitter
 from ._search.likelihood import log_likelihood
 from ._search.shapes import padded
+from ._statistics import SATURATED
 from ._task import Blur, Fitter, Task
+
+_MOST_CLIPPED = 0.01  # Of the light. Ringing overshoots white by less.
+_LEAST_SATURATED = 1e-3  # Of the pixels, to show that a guess of white is right.
 
 
 @shared_docs
@@ -48,8 +60,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     where d runs over the differences of u in eight directions, and intensities are
     divided by ``data_range``. The default solver restores images with d running over
-    the cosine transform of 4 x 4 patches instead, which keeps more texture. Its blocks
-    are named ``"image"`` and ``"kernel"``.
+    the cosine transform of 4 x 4 patches instead, which keeps more texture. Spectra,
+    star fields and microscope stacks get other priors, and photon noise if they show
+    it. The blocks are named ``"image"`` and ``"kernel"``.
 
     Parameters
     ----------
@@ -58,10 +71,18 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         is the size of ``kernel_init``. Without one it finds the size in a picture, up
         to two sevenths of the shorter side. For signals and the classic solver it is
         31: less for samples under 155 long, and a twentieth, up to 101, for long ones.
+        Three entries, or three axes in ``kernel_init``, make the samples volumes.
+    prior : {"auto", "texture", "edges", "smooth", "points"}, default="auto"
+        What the sharp data are like: a photograph; flat parts between steps; peaks,
+        filaments and cells; or sources no wider than one entry. For signals,
+        ``"texture"`` is ``"edges"``. ``"auto"`` chooses from the data.
+    noise : {"auto", "gaussian", "poisson"}, default="auto"
+        Whether the noise has one variance, or one that grows with the signal, as that
+        of photons does. ``"auto"`` chooses from the data.
     gamma : float or "auto", default="auto"
         Blur acts on values raised to this power, with white at 1. ``"auto"`` chooses
         between 1, as for raw data, and 2.2, as for most photographs. It is 1 for
-        signals, for data without a known white, and for the classic solver.
+        signals, instruments, data without a known white, and the classic solver.
     data_weight : float or "auto", default="auto"
         The paper's lambda. Higher values give more detail, and more noise.
         ``"auto"`` follows the estimated noise.
@@ -70,11 +91,16 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         contrast. On the tuned path both weights act on ``transform`` alone, so a
         number set after ``fit`` needs no new fit.
     kernel_init : array-like or None, default=None
-        A first kernel, odd-sized. With ``max_iter=0`` it is taken as known.
+        A first kernel, or a measured PSF, with its centre at ``shape // 2``. Noise may
+        take it a little below zero. With ``max_iter=0`` it is taken as known.
     data_range : float or "auto", default="auto"
         The value of white. ``"auto"`` is 1, 255 or 65535 if the data suggest one of
         them, and otherwise their largest magnitude. Results are clipped at a given
-        value, and images also at those three, or at the top of 9 to 15 bits.
+        value. Photographs are also clipped at those three, or at the top of 9 to 15
+        bits, unless that would cut off more than ringing.
+    alpha_channel : bool or {"auto", "rgba"}, default="auto"
+        Whether the last channel passes through unchanged. ``"auto"`` passes the fourth
+        of four channels of an image if it looks like a mask, and ``"rgba"`` always.
     {sample_parameters}
     solver : {"auto", "classic"}, default="auto"
         ``"auto"`` works from coarse to fine. ``"classic"`` is the paper's algorithm
@@ -94,10 +120,19 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     ----------
     kernel_ : ndarray
         The blur: centred as far as its tails allow, summing to 1, and oriented for
-        true convolution. Its shape is ``kernel_size``, or the size that was found.
+        true convolution. Its shape is ``kernel_size``, or the size that was found. An
+        even axis of ``kernel_init`` gains a zero at its end.
     blur_found_ : bool
         If False, ``kernel_`` is a single 1, and with automatic weights ``transform``
         only fills in missing values. A search that ends so gives a warning.
+    prior_ : str
+        The prior that ``fit`` chose, or was given.
+    noise_model_ : str
+        ``"gaussian"`` or ``"poisson"``.
+    gain_ : ndarray of shape (n_channels,)
+        The value of one photon in the units of X, or 0 for Gaussian noise.
+    background_ : ndarray of shape (n_channels,)
+        The level on which the scene rests, in the units of X; 0 for photographs.
     gamma_ : float
         The gamma that ``fit`` chose, or was given.
     data_weight_ : float
@@ -107,14 +142,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     data_range_ : float
         The value of white in use.
     noise_ : float
-        The estimated standard deviation of the noise, in the units of X.
+        The estimated standard deviation of the noise, in the units of X. That of
+        photons is taken at the data's mean.
     {run_attributes}
 
     Notes
     -----
     NaN and masked entries are missing, and are filled in. So are the hot and dead
     pixels of a photograph, while its frame and any date stamp are left as they are.
-    The fourth of four channels of an image is taken for alpha, and passes through.
     The method makes no random choice, so ``random_state`` changes nothing.
 
     Examples
@@ -130,15 +165,23 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
 
     kernel_: Array
     blur_found_: bool
+    prior_: str
+    noise_model_: str
+    gain_: Array
     gamma_: float
     data_weight_: float
     theta_: float
+    _constants: Array  # Each channel's variance is its gain times its mean, plus this.
+    _automatic: tuple[float, float] | None  # An instrument's weight and theta.
 
     _block_names = ("image", "kernel")
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
         **SAMPLE_KINDS,
-        "kernel_size": one_of("auto") | KERNEL_SIZE,
+        "kernel_size": one_of("auto") | VOLUME_KERNEL_SIZE,
+        "prior": one_of("auto", *PRIORS),
+        "noise": one_of("auto", "gaussian", "poisson"),
+        "alpha_channel": BOOLEAN | one_of("auto", "rgba"),
         "gamma": POSITIVE | one_of("auto"),
         "data_weight": POSITIVE | one_of("auto"),
         "theta": POSITIVE | one_of("auto"),
@@ -151,11 +194,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         self,
         kernel_size: KernelSize = "auto",
         *,
+        prior: str = "auto",
+        noise: str = "auto",
         gamma: float | str = "auto",
         data_weight: float | str = "auto",
         theta: float | str = "auto",
         kernel_init: ArrayLike | None = None,
         data_range: float | str = "auto",
+        alpha_channel: bool | str = "auto",
         channel_axis: int | None = None,
         image_shape: tuple[int, ...] | None = None,
         boundary: str = "free",
@@ -172,11 +218,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         verbose: int = 0,
     ) -> None:
         self.kernel_size = kernel_size
+        self.prior = prior
+        self.noise = noise
         self.gamma = gamma
         self.data_weight = data_weight
         self.theta = theta
         self.kernel_init = kernel_init
         self.data_range = data_range
+        self.alpha_channel = alpha_channel
         self.channel_axis = channel_axis
         self.image_shape = image_shape
         self.boundary = boundary
@@ -215,18 +264,22 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
                 self, X, default_ndim=None if given is None else given.ndim
             )
             task = self._task(samples, given)
-            fitter: Fitter = (
-                ClassicFitter(task, settings.max_iter)
-                if self.solver == "classic"
-                else SearchFitter(task, settings)
+            examination = Examination(
+                task,
+                samples.ndim,
+                prior=self.prior,
+                noise=self.noise,
+                classic=self.solver == "classic",
             )
+            fitter = self._fitter(task, examination, settings)
             progress.n_iter = fitter.n_iter
             progress.snapshot = lambda: {
-                **self._attributes(fitter.so_far(), samples),
+                **self._attributes(fitter.so_far(), examination, samples),
                 "n_iter_": progress.done,
             }
             run = solve(fitter.problem, settings, progress)
-            self.__dict__.update(self._attributes(fitter.conclude(), samples))
+            found = fitter.conclude()
+            self.__dict__.update(self._attributes(found, examination, samples))
             self._record(run)
             if run.n_iter and not (self.blur_found_ or run.interrupted):
                 self._warn_of_no_blur()
@@ -248,28 +301,14 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         if is_dask(X):
             self._check_chunks(X)
             return self._transform_chunks(X, X.shape[1:])
-        samples, classic = self._read(X), self.solver == "classic"
+        samples = self._read(X)
+        n_colours = self._count_colours(samples)
         if self.kernel_.max() == 1 and self.data_weight == "auto":
-            return edited(samples, fill_gaps)
-        if classic or self._circular:
-            require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
-        tol = self.tol if classic else 2 * self.tol
-        restorer = Restorer(
-            kernel=np.atleast_2d(self.kernel_).astype(np.float64),
-            gamma=self.gamma_,
-            weight=_number(self.data_weight) or self.data_weight_,
-            theta=_number(self.theta) or self.theta_,
-            white=self.data_range_,
-            has_white=self._has_white,
-            circular=self._circular,
-            classic=classic,
-            robust=self._robust,
-            settings=replace(self._transform_settings(), tol=tol),
-        )
-        result = edited(samples, restorer)
-        if self.data_range == "auto" and samples.arrays[0].dtype != np.uint8:
-            restorer.warn_if_clipped()
-        return result
+            fill = volumes.fill_gaps if samples.ndim > 2 else fill_gaps
+            return edited(samples, n_colours, fill)
+        if self._automatic is None:
+            return self._restore_photographs(samples, n_colours)
+        return edited(samples, n_colours, self._instrument_restorer(*self._automatic))
 
     @shared_docs
     def inverse_transform(self, X: Input) -> Array | list[Array]:
@@ -288,11 +327,13 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         kernel, white = np.atleast_2d(self.kernel_), self.data_range_
 
         def draw(item: Array, out: Array) -> None:
-            out[...] = white * blur(
-                item / np.float64(white), kernel, self.gamma_, self._circular
-            )
+            if samples.ndim > 2:
+                volumes.blur(item, kernel, self._circular, out)
+            else:
+                values = item / np.float64(white)
+                out[...] = white * blur(values, kernel, self.gamma_, self._circular)
 
-        return edited(samples, draw)
+        return edited(samples, self._count_colours(samples), draw)
 
     @shared_docs
     def score(self, X: Input, y: object = None) -> float:
@@ -315,9 +356,11 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         if is_dask(X):
             return self._score_chunks(X)
         samples = self._read(X)
-        kernel = np.atleast_2d(self.kernel_)
+        kernel, n_colours = np.atleast_2d(self.kernel_), self._count_colours(samples)
         scores = [
-            log_likelihood(colours(item, samples), kernel, self.data_range_)
+            volumes.log_likelihood(item[:n_colours], kernel)
+            if samples.ndim > 2
+            else log_likelihood(item[:n_colours], kernel, self.data_range_)
             for item in samples.items
         ]
         return float(np.mean(scores))
@@ -350,14 +393,83 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         samples.kernel_shape(self.kernel_.shape, self._circular)
         return samples
 
+    def _count_colours(self, samples: Samples) -> int:
+        """Return how many channels share the blur; in doubt, as many as in ``fit``."""
+        if self.alpha_channel == "auto" and samples.n_channels == self._n_channels:
+            return len(self.gain_)
+        return count_colours(samples, self.alpha_channel)
+
+    def _restore_photographs(
+        self, samples: Samples, n_colours: int
+    ) -> Array | list[Array]:
+        classic = self.solver == "classic"
+        if classic or self._circular:
+            require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
+        tol = self.tol if classic else 2 * self.tol
+        restorer = Restorer(
+            kernel=np.atleast_2d(self.kernel_).astype(np.float64),
+            gamma=self.gamma_,
+            weight=_number(self.data_weight) or self.data_weight_,
+            theta=_number(self.theta) or self.theta_,
+            white=self.data_range_,
+            has_white=self._has_white,
+            circular=self._circular,
+            classic=classic,
+            robust=self._robust,
+            settings=replace(self._transform_settings(), tol=tol),
+        )
+
+        def restore(item: Array, out: Array) -> None:
+            bounded = replace(restorer)
+            bounded(item, out)
+            if self.data_range != "auto" or item.dtype == np.uint8:
+                return
+            saturated = np.mean(item >= SATURATED * self.data_range_) > _LEAST_SATURATED
+            if saturated or not self._robust:
+                bounded.warn_if_clipped()
+            elif bounded.most_clipped > _MOST_CLIPPED:  # That was not white.
+                out[...] = item
+                replace(restorer, has_white=False)(item, out)
+
+        return edited(samples, n_colours, restore)
+
+    def _instrument_restorer(self, weight: float, theta: float) -> InstrumentRestorer:
+        """Return it, given the automatic weights."""
+        model = Model(
+            self.prior_,
+            strength=weight / (_number(self.data_weight) or self.data_weight_),
+            theta=(_number(self.theta) or self.theta_) / theta,
+        )
+        return InstrumentRestorer(
+            psf=self.kernel_.astype(np.float64),
+            model=model,
+            noises=list(map(Noise, self.gain_.tolist(), self._constants.tolist())),
+            white=_number(self.data_range),
+            circular=self._circular,
+            settings=self._transform_settings(),
+        )
+
+    def _fitter(
+        self, task: Task, examination: Examination, settings: Settings
+    ) -> Fitter:
+        if self.solver == "classic":
+            return ClassicFitter(task, settings.max_iter)
+        if not examination.choice.by_edges:
+            return InstrumentFitter(task, examination, settings)
+        linear = not examination.choice.is_photograph
+        return SearchFitter(replace(task, gamma=1.0) if linear else task, settings)
+
     def _task(self, samples: Samples, given: Array | None) -> Task:
         """Note how the data are to be read, and return what the fit is asked."""
-        items = [colours(item, samples) for item in samples.items]
+        n_colours = count_colours(samples, self.alpha_channel)
+        items = [item[:n_colours] for item in samples.items]
+        if given is not None and isinstance(self.kernel_size, str):
+            given = cut_to_fit(given, samples)
         self.data_range_, self._has_white = white_of(
             items, samples.ndim, self.data_range
         )
         self._ndim, self._circular = samples.ndim, self.boundary == "circular"
-        self._robust = True
+        self._n_channels, self._robust = samples.n_channels, True
         finds_size = (
             isinstance(self.kernel_size, str)
             and given is None
@@ -380,16 +492,27 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             theta=_number(self.theta),
         )
 
-    def _attributes(self, found: Blur, samples: Samples) -> dict[str, object]:
+    def _attributes(
+        self, found: Blur, examination: Examination, samples: Samples
+    ) -> dict[str, object]:
         kernel = found.kernel.astype(np.float64) / found.kernel.sum(dtype=np.float64)
         kernel = kernel.reshape(kernel.shape[-samples.ndim :]).astype(samples.dtype)
+        findings = examination.findings(found)
+        weight, theta = findings.weights or (found.weight, found.theta)
+        gains, constants = np.transpose(findings.noises)
         return {
             "kernel_": kernel,
             "blur_found_": bool(kernel.max() < 1),
+            "prior_": found.prior or examination.choice.prior,
+            "noise_model_": examination.choice.noise,
+            "gain_": gains,
+            "background_": findings.backgrounds,
             "gamma_": found.gamma,
-            "noise_": found.noise * self.data_range_,
-            "data_weight_": found.weight,
-            "theta_": found.theta,
+            "noise_": findings.deviation,
+            "data_weight_": _number(self.data_weight) or weight,
+            "theta_": _number(self.theta) or theta,
+            "_constants": constants,
+            "_automatic": findings.weights,
         }
 
     def _warn_of_no_blur(self) -> None:
@@ -403,11 +526,21 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         )
 
     def _upgrade(self, state: dict[str, object], version: int) -> None:
-        """Format 1 knew no gamma, and restored every pixel alike."""
-        state["gamma"] = 1.0
+        """Format 1 took all data for photographs without gamma, frames or faults."""
+        state.update(gamma=1.0, prior="texture", noise="gaussian", alpha_channel="rgba")
         if "kernel_" in state:
             found = bool(np.asarray(state["kernel_"]).max() < 1)
-            state.update(gamma_=1.0, blur_found_=found, _robust=False)
+            state.update(
+                gamma_=1.0,
+                blur_found_=found,
+                prior_="texture" if state["_ndim"] == 2 else "edges",
+                noise_model_="gaussian",
+                gain_=np.zeros(1),
+                background_=np.zeros(1),
+                _n_channels=1,
+                _automatic=None,
+                _robust=False,
+            )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

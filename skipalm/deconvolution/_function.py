@@ -1,4 +1,4 @@
-"""One call for one photograph."""
+"""One call for one photograph, or for one measurement."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._checks.arrays import standardise
 from .._typing import Array
+from ._alpha import looks_like_alpha
 from ._estimator import BlindDeconvolver
 from ._inputs import KernelSize
 
@@ -14,13 +15,15 @@ from ._inputs import KernelSize
 def deblur(
     image: ArrayLike, kernel_size: KernelSize = "auto", **params: Any
 ) -> tuple[Array, Array]:
-    """Find the blur of one photograph, and remove it.
+    """Find the blur of one photograph, signal or volume, and remove it.
 
     Parameters
     ----------
     image : array-like of shape (height, width) or (height, width, channels)
         Grey or RGB, as an image reader returns it. An alpha channel passes through.
-    kernel_size : "auto", int or (int, int), default="auto"
+        A signal has one axis. A volume has three, and needs as many in
+        ``kernel_size`` or ``kernel_init``.
+    kernel_size : "auto", int or tuple of int, default="auto"
         An upper bound on the size of the blur. ``"auto"`` finds the size.
     **params
         Further parameters of :class:`~skipalm.BlindDeconvolver`.
@@ -44,22 +47,40 @@ def deblur(
     9
     """
     image = np.asanyarray(standardise(image))
-    if image.ndim == 3 and image.shape[-1] == 2 and "channel_axis" not in params:
-        sharp, kernel = deblur(image[..., 0], kernel_size, **params)
-        return np.dstack([sharp, image[..., 1].astype(sharp.dtype)]), kernel
-    if image.ndim == 3 and image.shape[-1] <= 4:
+    ndim = _axes_of_blur(image, kernel_size, params.get("kernel_init"))
+    if image.ndim == ndim + 1 > 2 and image.shape[-1] <= 4:
+        if ndim == image.shape[-1] == 2 and "channel_axis" not in params:
+            params["alpha_channel"] = _has_alpha(image, params.get("alpha_channel"))
         params.setdefault("channel_axis", -1)
-    if image.ndim != 2 + (params.get("channel_axis") is not None):
+    if image.ndim != ndim + (params.get("channel_axis") is not None):
+        if ndim == 1:
+            raise ValueError(
+                "kernel_init and kernel_size must have two axes, as the image has. For "
+                "a level blur, pass kernel_init[None]."
+            )
         raise ValueError(
             f"deblur takes one grey, RGB or RGBA image, but got shape {image.shape}. "
-            "Set channel_axis for other channels, or use BlindDeconvolver for a stack."
-        )
-    if np.ndim(params.get("kernel_init", 0)) == 1:
-        raise ValueError(
-            "kernel_init must have two axes, as the image has. For a level blur, pass "
-            "kernel_init[None]."
+            "Set channel_axis for other channels, or use BlindDeconvolver for a stack. "
+            "For a volume, give kernel_size or kernel_init as many axes as it has."
         )
     if isinstance(kernel_size, int | np.integer):
-        kernel_size = (kernel_size, kernel_size)
+        kernel_size = (kernel_size,) * ndim
     model = BlindDeconvolver(kernel_size, **params)
     return model.fit_transform([image])[0], model.kernel_
+
+
+def _axes_of_blur(
+    image: Array, kernel_size: KernelSize, kernel_init: ArrayLike | None
+) -> int:
+    if kernel_init is not None and np.ndim(kernel_init):
+        return np.ndim(kernel_init)
+    if isinstance(kernel_size, tuple | list):
+        return len(kernel_size)
+    return 1 if image.ndim == 1 else 2
+
+
+def _has_alpha(image: Array, alpha_channel: object) -> object:
+    """Resolve ``alpha_channel`` for two channels, as a grey file with alpha has."""
+    if alpha_channel not in (None, "auto"):
+        return alpha_channel
+    return image.dtype == np.uint8 or looks_like_alpha(np.moveaxis(image, -1, 0))

@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from .._checks.arrays import data_range_of
+from .._checks.arrays import data_range_of, peak_of
 from .._checks.memory import require_memory
 from .._checks.samples import Samples
 from .._typing import Array
+from ._instruments.psf import cleaned
 
 KernelSize: TypeAlias = str | int | Sequence[int]
 
 _LONGEST_BLUR = 1 / 3.5  # Of a picture's shorter side, for kernel_size="auto".
+_LEAST_KEPT = 0.9  # Of a kernel that is cut to the size of the data.
 _BYTES_PER_VALUE = 130.0  # In a problem that is solved whole.
 
 
@@ -25,11 +27,6 @@ class White(NamedTuple):
     bounds: bool  # A mere peak of blurred data is no bound on the sharp ones.
 
 
-def colours(item: Array, samples: Samples) -> Array:
-    """Return a view of ``item`` without its alpha channel."""
-    return item[:3] if samples.ndim == 2 and len(item) == 4 else item
-
-
 def white_of(items: Sequence[Array], ndim: int, data_range: float | str) -> White:
     """Return the given white, or else the one that ``items`` suggest."""
     if all(np.isnan(item).all() for item in items):
@@ -37,24 +34,40 @@ def white_of(items: Sequence[Array], ndim: int, data_range: float | str) -> Whit
     if data_range != "auto":
         return White(float(data_range), bounds=True)
     value = float(data_range_of(items))
-    return White(value, bounds=ndim == 2 and np.log2(value + 1) in (1, *range(8, 17)))
+    full = np.log2(value + 1) in (1, *range(8, 17))
+    # Dim data in 16 or 32 bits are not a picture in fewer, unless they stop at its top.
+    deep = all(item.dtype.kind in "iu" and item.itemsize in (2, 4) for item in items)
+    dim = deep and value <= 255 and max(map(peak_of, items)) != value
+    return White(value, bounds=ndim == 2 and full and not dim)
 
 
 def given_kernel(kernel_init: ArrayLike | None, max_iter: int) -> Array | None:
-    """Check ``kernel_init``, and scale it to sum to 1."""
+    """Check ``kernel_init``, and make it odd-sized, non-negative and of sum 1."""
     if kernel_init is None:
         if max_iter == 0:
             raise ValueError("max_iter=0 needs the known kernel in kernel_init.")
         return None
     kernel = check_array(
-        kernel_init, ensure_2d=False, dtype=np.float64, input_name="kernel_init"
+        kernel_init,
+        ensure_2d=False,
+        allow_nd=True,
+        dtype=np.float64,
+        input_name="kernel_init",
     )
-    if kernel.min() < 0 or not kernel.any() or kernel.size % 2 == 0:
-        raise ValueError(
-            "kernel_init must be non-negative, not all zero, and odd in each size; "
-            f"it has shape {kernel.shape}. Clip it, or pad it with zeros."
-        )
-    return kernel / kernel.sum()
+    return cleaned(kernel)
+
+
+def cut_to_fit(kernel: Array, samples: Samples) -> Array:
+    """Drop the faint margins by which a kernel outgrows the samples.
+
+    A PSF is often recorded in a stack as large as the data's.
+    """
+    if kernel.ndim != samples.ndim:
+        return kernel
+    room = np.maximum(samples.shapes.min(axis=0)[-kernel.ndim :], 3)
+    spare = np.maximum(np.subtract(kernel.shape, room) + 1, 0) // 2
+    core = kernel[tuple(slice(n, -n or None) for n in spare)]
+    return core / core.sum() if spare.any() and core.sum() > _LEAST_KEPT else kernel
 
 
 def kernel_bound(
@@ -64,8 +77,8 @@ def kernel_bound(
     *,
     circular: bool,
     wide: bool,
-) -> tuple[int, int]:
-    """Return the largest height and width of the kernel, both odd.
+) -> tuple[int, ...]:
+    """Return the largest shape of the kernel, with at least two axes, all odd.
 
     ``wide`` is for a search that finds the size by itself, and so can afford room.
     """
@@ -79,19 +92,19 @@ def kernel_bound(
     asked = samples.kernel_shape(size, circular)
     # An even size is rounded up, unless the kernel would then outgrow the data.
     room = samples.shapes.min(axis=0).tolist()
-    height, width = (
+    shape = tuple(
         n if n % 2 else n + 1 if n < most else n - 1
         for n, most in zip(asked, room, strict=True)
     )
     if given is not None and (
         given.ndim != samples.ndim
-        or np.greater(given.shape, (height, width)[-given.ndim :]).any()
+        or np.greater(given.shape, shape[-given.ndim :]).any()
     ):
         raise ValueError(
             f"kernel_init has shape {given.shape}, which does not fit in "
             f"kernel_size={size}. Leave kernel_size at 'auto'."
         )
-    return height, width
+    return shape
 
 
 def require_whole(n_values: int) -> None:
@@ -103,11 +116,14 @@ def require_whole(n_values: int) -> None:
 
 
 def edited(
-    samples: Samples, edit: Callable[[Array, Array], object]
+    samples: Samples, n_colours: int, edit: Callable[[Array, Array], object]
 ) -> Array | list[Array]:
-    """Return a float copy of the samples, after ``edit(item, out)`` on each."""
+    """Return a float copy of the samples, after ``edit(item, out)`` on each.
+
+    Only the first ``n_colours`` channels are edited.
+    """
     copies: list[Array] = [array.astype(samples.dtype) for array in samples.arrays]
     results = copies if samples.form == "list" else copies[0]
     for item, out in zip(samples.items, results, strict=True):
-        edit(colours(item, samples), colours(out, samples))
+        edit(item[:n_colours], out[:n_colours])
     return samples.restore(results)

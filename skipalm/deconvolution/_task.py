@@ -12,11 +12,11 @@ from ..engine._problem import Problem
 class Task:
     """The data of a fit, and what the caller has fixed. None is left to the fit."""
 
-    items: Sequence[Array]  # Each (channels, height, width), in the caller's units.
+    items: Sequence[Array]  # As in Samples, without alpha, in the caller's units.
     white: float
     photographs: bool  # Images with a known white, which may have gamma and frames.
     circular: bool
-    shape: tuple[int, int]  # The kernel's largest.
+    shape: tuple[int, ...]  # The kernel's largest.
     trim: bool  # Whether to return the kernel without its empty margins.
     start: Array | None  # A first kernel, of that shape.
     gamma: float | None
@@ -26,13 +26,14 @@ class Task:
 
 @dataclass(frozen=True)
 class Blur:
-    """A kernel with two axes, and all else that restoring needs."""
+    """A kernel with the axes of a task's shape, and all else that restoring needs."""
 
     kernel: Array
     gamma: float
     noise: float  # Of the values, with white at 1.
     weight: float
     theta: float
+    prior: str | None = None  # If the fit has overruled the first choice.
 
 
 class Fitter(Protocol):

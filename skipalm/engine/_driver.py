@@ -191,7 +191,7 @@ def _bounced(values: list[float], problem: Problem, settings: Settings) -> bool:
 def _check_descent(values: list[float], problem: Problem, settings: Settings) -> None:
     """Catch overlong steps that constraints keep finite: they bounce or collapse."""
     scales = [settings.for_block("step_scale", block.name) for block in problem.blocks]
-    if max(scales) <= 1 or not values:
+    if not values or max(scales) <= 1:
         return
     trivial = float(np.sum(problem.scale)) * problem.unit
     best, latest = min(values), max(values[-2:])

@@ -128,12 +128,11 @@ def test_the_peaks_of_a_signal_are_not_cut_off(height):
     assert restored[0, 100] == pytest.approx(height, rel=0.02)
 
 
-def test_stars_are_not_cut_off_in_silence():
+def test_stars_are_not_cut_off():
     sky = np.zeros((60, 60))
     sky[15::15, 15::15] = 2000
     blurred, options = ndimage.convolve(sky, HOOK), {"kernel_init": HOOK, "max_iter": 0}
-    with pytest.warns(UserWarning, match="cut off at 255.*data_range"):
-        deblur(blurred, **options)
+    assert_allclose(deblur(blurred, **options)[0], sky, atol=40)
     assert_allclose(deblur(blurred, data_range=65535, **options)[0], sky, atol=40)
     assert_allclose(deblur(blurred * 9, **options)[0], sky * 9, atol=360)
 

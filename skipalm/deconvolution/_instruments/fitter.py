@@ -1,0 +1,154 @@
+"""The PSF of an instrument: refined from an approximate one, or found without."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..._typing import Array
+from ...engine._driver import solve
+from ...engine._problem import Problem
+from ...engine._settings import Settings
+from .._search.shapes import padded
+from .._task import Blur, Task
+from .choice import all_are_points
+from .examination import Examination
+from .model import Model
+from .psf import gaussian, widths
+from .reshape import Reshaping
+from .scene import Restoration
+from .spectrum import ANY, POINTS, Fit, Shape, Spectrum
+from .stretch import Stretch, Stretching
+
+# The variance left to the finest features of an extended scene. Data that are sampled
+# finely enough to be deconvolved have none sharper than about this.
+_FEATURE_SIZE = 0.8
+# With no PSF to start from, they also keep this share of the PSF's variance: peaks do
+# not show how much of their width is their own.
+_FEATURE_SHARE = 0.4
+_LEAST_PURITY = 0.75
+_MOST_STRETCHES = 12
+_TRIAL = Settings(max_iter=48, tol=1e-3)
+_MOST_SCENES = 4
+_WIDEST = 41  # The size of a PSF that is found unaided.
+_LEAST_WIDTH = 0.5  # One that is narrower is no blur.
+
+
+class InstrumentFitter:
+    """Takes the given PSF, or refines it, or looks for one.
+
+    Point sources show its whole shape. Other scenes show its width at most.
+    """
+
+    def __init__(
+        self, task: Task, examination: Examination, settings: Settings
+    ) -> None:
+        self.task, self.n_iter = task, settings.max_iter
+        self.evidence, self.noises = examination.evidence, examination.noises
+        self.start, self.prior = examination.start, examination.choice.prior
+        self.shape = task.shape[-examination.ndim :]
+        if task.trim:
+            self.shape = tuple(min(n, _WIDEST) for n in self.shape)
+        self.problem = Problem()
+        self.problem.blocks = ()  # A known PSF takes no step.
+        self._psf: Callable[[], Array] | None = None
+        if settings.max_iter:
+            self._plan(examination.automatic)
+
+    def so_far(self) -> Blur:
+        psf = self.start if self._psf is None else self._psf()
+        assert psf is not None  # Without iterations, a PSF must be given.
+        if self.start is None and widths(psf).max() < _LEAST_WIDTH:
+            psf = padded(np.ones([1] * psf.ndim), psf.shape)
+        return Blur(psf, gamma=1.0, noise=0.0, weight=1.0, theta=1.0, prior=self.prior)
+
+    def conclude(self) -> Blur:
+        return self.so_far()
+
+    def _plan(self, automatic: bool) -> None:
+        """Set the problem. The prior may change too, if its choice is ``automatic``."""
+        psf = None
+        if automatic or self.prior == "points":
+            psf = self._psf_of_points(known=not automatic)
+        if psf is not None and (reshaping := self._reshaping(psf)).scenes:
+            self.problem, self._psf, self.prior = reshaping, reshaping.psf, "points"
+            return
+        shrink = self.start is None or self.too_wide
+        scene = Shape(least_size=_FEATURE_SIZE) if shrink else ANY
+        self.problem = stretching = self._stretching(scene)
+        self._psf = stretching.psf if shrink else None
+        if automatic and self.prior == "points":
+            self.prior = "smooth"
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        widest = self.start
+        if widest is None:
+            widest = gaussian(self.shape, np.divide(self.shape, 5))
+        return self.evidence.spectrum.detail(widest)
+
+    def _stretching(self, scene: Shape) -> Stretching:
+        blind, points = self.start is None, scene == POINTS
+        block = Stretch(
+            self.spectrum,
+            self.start,
+            self.shape,
+            scene,
+            alike=points and not blind,
+            share=0.0 if points else _FEATURE_SHARE,
+        )
+        return Stretching(block)
+
+    def _stretched(self, scene: Shape) -> Stretching:
+        problem = self._stretching(scene)
+        solve(problem, Settings(max_iter=_MOST_STRETCHES))
+        return problem
+
+    def _fit_of_start(self, start: Array, scene: Shape) -> Fit:
+        spectrum = self.spectrum
+        return spectrum.fit(spectrum.cells(start), scene)
+
+    def _reshaping(self, psf: Array) -> Reshaping:
+        evidence = self.evidence
+        channels = sorted(range(evidence.n_channels), key=lambda c: c != evidence.main)
+        pairs = [
+            (window, self.noises[channel])
+            for channel in channels
+            for window in evidence.windows(channel)
+            if np.nanmax(window, initial=-np.inf) > np.nanmin(window, initial=np.inf)
+        ][:_MOST_SCENES]
+        model = Model("points", evidence.ceiling)
+        scene = model.inverted_scene if evidence.lean < 0 else model.scene
+        return Reshaping([scene(window, psf, noise) for window, noise in pairs], psf)
+
+    def _psf_of_points(self, known: bool) -> Array | None:
+        """Return the stretched PSF if the scene is of points, or ``known`` to be."""
+        evidence, start = self.evidence, self.start
+        if not (known or evidence.lean):
+            return None
+        if not known and start is not None and not self.too_wide:
+            return start if all_are_points(evidence, start) else None
+        stretched = self._stretched(POINTS)
+        psf, fit = stretched.psf(), stretched.fit()
+        if start is not None and not self._fit_of_start(start, POINTS).loses_to(fit):
+            psf = start
+        if known:
+            return psf
+        if start is not None and fit.loses_to(self._narrowed):
+            return None
+        trial = self._reshaping(psf)
+        if trial.scenes:
+            solve(Restoration(trial.scenes), _TRIAL)
+        return psf if trial.purity() > _LEAST_PURITY else None
+
+    @cached_property
+    def _narrowed(self) -> Fit:
+        return self._stretched(ANY).fit()
+
+    @cached_property
+    def too_wide(self) -> bool:
+        """Whether no scene at all could give the data under the given PSF."""
+        start = self.start
+        return start is not None and self._fit_of_start(start, ANY).loses_to(
+            self._narrowed
+        )

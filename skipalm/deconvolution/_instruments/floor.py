@@ -1,0 +1,68 @@
+"""The background: the level that a scene rests on, and never falls below."""
+
+from functools import reduce
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..._typing import Array
+from .noise import Noise
+
+_SURE_SHARE = 0.15  # A level is a floor if this much of the data lies on it.
+_CUT = 1.5  # Deviations above the level, beyond which a value is signal.
+# The mean and the share of unit Gaussian noise below that cut.
+_CUT_MEAN, _CUT_SHARE = -0.139, 0.933
+
+
+class Floor(NamedTuple):
+    level: float
+    share: float  # Of the data, that lies on it within the noise.
+
+
+def box_means(data: Array, sides: list[int]) -> Array:
+    """Return the means of boxes that tile ``data``; gaps make a box NaN."""
+    for axis, side in enumerate(sides):
+        n = data.shape[axis] // side * side
+        cuts = ((slice(None),) * axis + (slice(i, n, side),) for i in range(side))
+        data = reduce(np.add, (data[cut] / np.float32(side) for cut in cuts))
+    return data
+
+
+def filled(data: Array, widths: Array) -> Array:
+    """Return ``data`` with each NaN replaced by a mean of the nearest values."""
+    gaps = np.isnan(data)
+    if not gaps.any():
+        return data
+    values, known = np.where(gaps, np.float32(0), data), np.float32(~gaps)
+    data = np.where(gaps, values.sum() / max(known.sum(), 1), data)
+    for zoom in (8, 3, 1):
+        sides = (2 * np.ceil(zoom * widths / 2) + 1).astype(int).tolist()
+        weight = ndimage.uniform_filter(known, sides)
+        near = gaps & (weight > 0.5 / prod(sides))
+        data[near] = ndimage.uniform_filter(values, sides)[near] / weight[near]
+    return data
+
+
+def find_floor(data: Array, widths: Array, noise: Noise, zero: float) -> Floor:
+    """Return the lowest level on which ``data``, which have no gaps, come to rest.
+
+    Sharp data dip lower than blurred ones. So unless much lies on that level, the one
+    returned is lower still, though not below ``zero`` for data that are not.
+    """
+    sides = np.clip(np.rint(3 * widths), 3, np.maximum(np.array(data.shape) // 4, 1))
+    means = np.sort(box_means(data, sides.astype(int).tolist()), axis=None)
+    sums, lowest = np.cumsum(means, dtype=float), float(means[0])
+    level = float(means[len(means) // 100])
+    for _ in range(12):
+        deviation = float(np.sqrt(noise.variance(level) / sides.prod()))
+        count = max(int(means.searchsorted(level + _CUT * deviation, "right")), 1)
+        level = sums[count - 1] / count - _CUT_MEAN * deviation
+        level = min(level, lowest + 5.5 * deviation)
+    share = min(count / len(means) / _CUT_SHARE, 1.0)
+    doubt = max(1 - share / _SURE_SHARE, 0.0)
+    lower = level - 2 * doubt * max(float(means[len(means) // 2]) - level, 0)
+    if lowest >= zero - 5.5 * deviation:
+        lower = max(lower, min(level, zero))
+    return Floor(float(lower), share)

@@ -1,0 +1,131 @@
+"""One channel of data on its grid, and the misfit of a model of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compute.elementary import log32
+from ..._compute.jit import kernel
+from ..._typing import Array
+from .floor import filled, find_floor
+from .grid import Grid
+from .noise import Noise
+from .psf import widths
+
+_LEAST_NOISE = 1e-4  # Of the peak, for Gaussian noise. The work is in float32.
+_MOST_PHOTONS = 1e7  # In the peak, likewise.
+
+
+@kernel
+def _misfit(
+    light: Array,
+    excess: Array,
+    quiet: Array,
+    counted: Array,
+    gain: float,
+    slopes: Array,
+    bends: Array,
+) -> float:
+    """Return minus the log-likelihood; fill in its slopes and expected curvatures.
+
+    ``counted`` is 0 for a gap, and -1 where any more light would fit as well.
+    """
+    real = np.float32
+    total, rise, zero = 0.0, real(gain), real(0)
+    for i in range(light.size):
+        drawn, seen = max(light[i], zero), excess[i]
+        error = drawn - seen
+        weight = zero if (counted[i] < 0) & (error > 0) else abs(counted[i])
+        variance = quiet[i] + rise * drawn
+        bends[i] = weight / variance
+        slopes[i] = weight / variance * error
+        # The integral of that, from where the light is as seen, or else from none.
+        start = max(seen, zero)
+        base = quiet[i] + rise * start
+        length = (drawn - start) / base
+        growth = rise * length
+        series = real(1 / 3) - growth * (real(1 / 4) - growth * real(1 / 5))
+        exact = (growth - log32(variance / base)) / (growth * growth + real(1e-20))
+        bend = real(0.5) - growth * series if abs(growth) < real(0.08) else exact
+        rest = (start - seen) * (real(1) - growth * bend)
+        total += weight * length * (base * length * bend + rest)
+    return total
+
+
+class Misfit(NamedTuple):
+    """Minus the log-likelihood, and its derivatives in the blurred light."""
+
+    value: float
+    slopes: Array
+    bends: Array
+
+
+class Measurement:
+    """Data in units of their peak above the background, with NaN for gaps.
+
+    The scene is ``background + light``, with light that is never negative. Values of
+    ``ceiling`` or more are saturated.
+    """
+
+    def __init__(self, data: Array, psf: Array, noise: Noise, ceiling: float) -> None:
+        self.grid = grid = Grid(data.shape, psf)
+        self.widths = widths(psf)
+        low = float(np.nanmin(data))
+        span = float(np.nanmax(data)) - low or 1.0
+        counted = np.where(data >= ceiling, np.float32(-1), ~np.isnan(data))
+        whole = filled(((data - low) / span).astype(np.float32), self.widths)
+        noise = Noise(noise.gain, noise.constant + noise.gain * low).in_units_of(span)
+        if noise.gain:
+            noise = Noise(max(noise.gain, 1 / _MOST_PHOTONS), noise.constant)
+        else:
+            noise = Noise(0.0, max(noise.constant, _LEAST_NOISE**2))
+        self.noise, self.origin, self.unit = noise, low, span
+        self.floor = find_floor(whole, self.widths, noise, zero=-low / span)
+        self.data = np.pad(whole, grid.margins, "symmetric")
+        self.counted = np.pad(counted, grid.margins)
+        self.n_counted = int(np.count_nonzero(counted))
+        self.set_psf(psf)
+        self.set_background(np.full(grid.shape, self.floor.level, np.float32))
+        peak = max(1 - self.floor.level, 1e-3)
+        self.most_information = peak / float(self.quiet.flat[0] + noise.gain * peak)
+
+    def set_psf(self, psf: Array) -> None:
+        self.psf, self.transfer = psf, self.grid.transfer(psf)
+        self.adjoint = self.transfer.conj()
+
+    def set_background(self, background: Array) -> None:
+        self.background, self.excess = background, self.data - background
+        self.quiet = self.noise.variance(background).astype(np.float32)
+
+    def blur(self, light: Array) -> Array:
+        return self.grid.filter(light, self.transfer)
+
+    def gather(self, residual: Array) -> Array:
+        """Apply the adjoint of ``blur``."""
+        return self.grid.filter(residual, self.adjoint)
+
+    def variance(self, blurred: Array) -> Array:
+        return self.quiet + np.float32(self.noise.gain) * np.maximum(blurred, 0)
+
+    def information(self, blurred: Array) -> Array:
+        """Return a quarter of the misfit's curvature in the root of the light."""
+        return np.maximum(blurred, 0) / self.variance(blurred)
+
+    def misfit(self, blurred: Array) -> Misfit:
+        slopes, bends = np.empty_like(blurred), np.empty_like(blurred)
+        value = _misfit(
+            blurred.ravel(),
+            self.excess.ravel(),
+            self.quiet.ravel(),
+            self.counted.ravel(),
+            self.noise.gain,
+            slopes.ravel(),
+            bends.ravel(),
+        )
+        return Misfit(value, slopes, bends)
+
+    def scene(self, light: Array) -> Array:
+        """Return the seen part of the scene, in the units of the data."""
+        inside = self.grid.inside
+        total = light[inside] + self.background[inside]
+        return total * np.float64(self.unit) + self.origin
