@@ -84,20 +84,25 @@ def _observed_share(samples: Samples) -> float:
     return 1 - n_missing / sum(a.size for a in samples.arrays)
 
 
-def _within_directions(model: Objective, found: Survey | None) -> Objective:
+def _within_directions(
+    estimator: "Learner", model: Objective, found: Survey | None
+) -> Objective:
     """Keep the atoms out of the directions that hold nothing but white noise.
 
     An atom of rank one has too few values to gather noise there, and a non-negative
-    one could not stay out.
+    one could not stay out. The classic solver could not add directions later.
     """
     if (
         found is None
         or not found.rest_is_white
         or model.rank_one
         or model.positive_dict
+        or estimator.solver == "classic"
     ):
         return model
-    return replace(model, directions=found.directions)
+    return replace(
+        model, directions=found.directions, noise=found.noise * estimator._unit
+    )
 
 
 def _open(estimator: "Learner", X: Input) -> Opened:
@@ -110,7 +115,9 @@ def _open(estimator: "Learner", X: Input) -> Opened:
         )
         blank, model = blank_dictionary(estimator, samples)
         coder, found = local_coder(estimator, samples, blank)
-        return Opened(samples, blank, _within_directions(model, found), coder, found)
+        return Opened(
+            samples, blank, _within_directions(estimator, model, found), coder, found
+        )
     from ._dask import ChunkedSliding, ChunkedTable, Chunks
 
     estimator._refuse(
@@ -127,7 +134,7 @@ def _open(estimator: "Learner", X: Input) -> Opened:
     found = local_coder(estimator, samples, blank)[1]
     found = found and found.scaled(unit_for(samples.peak) / chunks.unit)
     if len(samples) == len(chunks.X):  # Other samples might hold other directions.
-        model = _within_directions(model, found)
+        model = _within_directions(estimator, model, found)
     dtype = work_dtype(estimator, samples, blank, len(chunks.X))
     return Opened(
         samples, blank, model, ChunkedSliding(chunks, blank, dtype, found), found

@@ -20,6 +20,7 @@ class Objective:
     zero_mean: bool = False
     rank_one: bool = False
     directions: Array | None = None  # Orthonormal rows that span the atoms' channels.
+    noise: float = 0.0  # The deviation of the white noise in all other directions.
 
     @property
     def floor(self) -> float:
@@ -35,7 +36,7 @@ class Objective:
 
     def over(self, unit: float) -> "Objective":
         """Return the objective for data that are divided by ``unit``."""
-        return replace(self, alpha=self.alpha / unit)
+        return replace(self, alpha=self.alpha / unit, noise=self.noise / unit)
 
 
 def mixed(matrix: Array, atoms: Array) -> Array:

@@ -10,6 +10,7 @@ from .._sliding.canvas import Canvas, Support
 SHARE_OF_EVENTS = 0.1  # Of the strongest. The penalty shrinks each code by alpha.
 _DEVIATIONS = 3.0  # Of the noise, which then sets off few codes.
 _LEAST_PLACES = 3.0
+_EDGE_MARGIN = 1.05  # Over the expected largest singular value of noise.
 
 
 def by_place(canvas: Canvas, support: Support, heights: Array) -> Array:
@@ -63,3 +64,18 @@ class Places(NamedTuple):
         by_choice = 2 * self.number * (1 + np.log(n_times / np.maximum(self.number, 1)))
         by_chance = noise**2 * (np.sqrt(freedom) + np.sqrt(by_choice)) ** 2
         return bool(np.any(explained > by_chance))
+
+    def missed_directions(self, pull: Array, directions: Array, noise: float) -> Array:
+        """Return further directions in which the residual holds more than ``noise``.
+
+        ``pull`` is its sum over each atom's places, weighted by the codes. That shows
+        parts of the events which are too faint to show in the covariance of all times.
+        """
+        used = self.squares > 0
+        sums = pull[used, :, 0] / np.sqrt(self.squares[used])[:, None, None]
+        rows = np.moveaxis(sums, 1, 0).reshape(pull.shape[1], -1)
+        rows -= directions.T @ (directions @ rows)
+        energies, vectors = np.linalg.eigh(rows @ rows.T)
+        edge = noise * (np.sqrt(len(rows) - len(directions)) + np.sqrt(rows.shape[1]))
+        least = max((_EDGE_MARGIN * edge) ** 2, 1e-10 * self.squares.sum())
+        return vectors[:, energies > least].T

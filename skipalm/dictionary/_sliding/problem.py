@@ -1,5 +1,7 @@
 """The tuned path for sliding atoms: sparse codes on a working set."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._compute.dense import inner
@@ -134,10 +136,23 @@ class SlidingProblem(Problem):
         atoms.x[weakest[: len(found)]] = found
         return weakest[: len(found)]
 
+    def _widen(self) -> bool:
+        """Let the atoms into the directions that their events turn out to reach."""
+        known, k = self.model.directions, len(self.components.x)
+        if known is None:
+            return False
+        pull = self.space.atom_terms(k)[1]
+        missed = self.space.places(k).missed_directions(pull, known, self.model.noise)
+        if len(missed):
+            self.model = replace(self.model, directions=np.vstack([known, missed]))
+            self.components.prox = self.model.on_atoms
+        return len(missed) > 0
+
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         self.codes.stale = k <= 4 or k % (2 if k <= 16 else 5) == 0
         if k % REVISE_EVERY and not stalled:
             return False
+        widened = self._widen()
         atoms, fresh = self.components, self._replace_idle()
         shifts = np.zeros((len(atoms.x), 2), np.int64)
         if k <= _RECENTRE_UNTIL and not atoms.past.any():
@@ -151,7 +166,7 @@ class SlidingProblem(Problem):
             atoms.x[moved] = atoms.previous[moved] = atoms.prox(atoms.x[moved])
             self.space.rearrange(fresh, shifts)
             self.codes.stale = True
-        return bool(moved.size and stalled)
+        return bool((moved.size or widened) and stalled)
 
 
 class SlidingEncoding(Problem):
