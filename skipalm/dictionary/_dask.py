@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -32,6 +32,8 @@ from ._start import varied_atoms
 
 if TYPE_CHECKING:
     from ._estimator import ConvolutionalDictionaryLearning as Learner
+
+T = TypeVar("T")
 
 _SURVEYED_VALUES = 1 << 22  # Of signals, which are gathered for their robust measures.
 
@@ -118,9 +120,7 @@ class ChunkedTable:
     def __init__(self, chunks: Chunks) -> None:
         self.chunks, X, axis = chunks, chunks.X, chunks.excerpt.channel_axis
         shards = chunks.shards
-        if (
-            axis is not None
-        ):  # Rows of the table have their channels first, as atoms do.
+        if axis is not None:  # Rows must have their channels first, as atoms do.
             X = X.reshape(len(X), *chunks.image_shape) if chunks.image_shape else X
             shards = Shards(da.moveaxis(X, axis, 1))
         self.data = ChunkedData(shards, signed=True)
@@ -208,7 +208,7 @@ class _RemoteWorkspace:
     def __init__(self, shards: Shards) -> None:
         self.shards = shards
 
-    def _call(self, method: Callable[..., object], *args: object) -> Any:
+    def _call(self, method: Callable[..., T], *args: object) -> T:
         return self.shards.update(_on_a_copy, method, *args, reads=False)
 
     def energy(self) -> float:

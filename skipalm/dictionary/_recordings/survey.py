@@ -163,9 +163,7 @@ def survey(target: Target) -> Survey:
     loud = heights > limit
     recurring = _ARTEFACT * _recurring_energy(target, centres[loud], heights[loud])
     usual = np.median(excess[energies.counts > 0]) + noise**2 * length * n_channels
-    if (
-        strong > _STANDS_OUT * usual
-    ):  # There are lesser events, which these would drown.
+    if strong > _STANDS_OUT * usual:  # These would drown the lesser events.
         recurring = min(recurring, _ALWAYS_ARTEFACT * strong)
     limit = max(limit, recurring)
     cells = Survey(noise, limit).artefacts(target) if loud.any() else loud

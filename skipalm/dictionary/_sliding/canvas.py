@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -28,6 +28,14 @@ class Support:
 
     def __getitem__(self, index: Array) -> "Support":
         return Support(self.position[index], self.atom[index])
+
+
+def _on_spans(
+    task: Callable[[Array], None], spans: Array, counts: Array, start: int, stop: int
+) -> None:
+    """Call ``task`` on the spans whose running ``counts`` lie in a range."""
+    first, last = counts.searchsorted((start, stop), side="right")
+    task(spans[first:last])
 
 
 class Canvas:
@@ -138,11 +146,7 @@ class Canvas:
             # Threads take equal numbers of codes.
             counts = np.cumsum(spans[:, 1] - spans[:, 0])
             size = int(counts[-1]) if len(counts) else 0
-
-            def run(*codes: int, spans: Array = spans, counts: Array = counts) -> None:
-                first, last = np.searchsorted(counts, codes, side="right")
-                task(spans[first:last])
-
+            run = partial(_on_spans, task, spans, counts)
             parallel_for(run, size, size * self._work_per_code)
 
     @property
