@@ -1,18 +1,27 @@
 """Pictures of fitted models. These need matplotlib, from the ``plot`` extra."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
 from math import ceil, sqrt
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import Bunch
 
 from ._checks.arrays import data_range_of
 from ._typing import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
 __all__ = ["before_after", "components", "convergence", "rank_curve"]
 
 
-def _figure(size: tuple[float, float]) -> Any:
+def _figure(size: tuple[float, float]) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -22,7 +31,7 @@ def _figure(size: tuple[float, float]) -> Any:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
-def _show(ax: Any, image: Array, low: float, high: float) -> None:
+def _show(ax: Axes, image: Array, low: float, high: float) -> None:
     scaled = np.clip((image - np.float64(low)) / ((high - low) or 1), 0, 1)
     if scaled.ndim == 3 and scaled.shape[2] not in (3, 4):
         scaled = np.hstack(list(np.moveaxis(scaled, 2, 0)))
@@ -30,10 +39,35 @@ def _show(ax: Any, image: Array, low: float, high: float) -> None:
     ax.set_axis_off()
 
 
+def _factors(
+    waveforms: Array, patterns: Array, figure: Figure | SubFigure | None
+) -> Figure | SubFigure:
+    """Draw each atom's waveform, with its pattern over the channels below."""
+    n_columns = min(len(waveforms), max(ceil(sqrt(2 * len(waveforms))), 4))
+    n_rows = 2 * ceil(len(waveforms) / n_columns)
+    figure = figure or _figure((2.2 * n_columns, 1.6 * n_rows))
+    for i, (waveform, pattern) in enumerate(zip(waveforms, patterns, strict=True)):
+        place = i + i // n_columns * n_columns + 1
+        upper = figure.add_subplot(n_rows, n_columns, place)
+        upper.plot(waveform, linewidth=1)
+        upper.set(title=f"atom {i}", xlabel="time", yticks=[])
+        lower = figure.add_subplot(n_rows, n_columns, place + n_columns)
+        lower.bar(np.arange(len(pattern)), pattern, color="C1")
+        lower.set(xlabel="channel", yticks=[])
+        lower.locator_params(axis="x", integer=True)
+    return figure
+
+
 def components(
-    model: Any, shape: tuple[int, ...] | None = None, *, figure: Any = None
-) -> Any:
+    model: BaseEstimator | ArrayLike,
+    shape: tuple[int, ...] | None = None,
+    *,
+    figure: Figure | SubFigure | None = None,
+) -> Figure | SubFigure:
     """Draw a grid of components or atoms, each on its own scale.
+
+    A model of signals with ``rank_one=True`` shows each atom's waveform, and below it
+    the pattern over the channels.
 
     Parameters
     ----------
@@ -53,6 +87,10 @@ def components(
     """
     if hasattr(model, "fit") and not hasattr(model, "components_"):
         raise ValueError("The model has no components_. Fit it first.")
+    waveforms = getattr(model, "temporal_patterns_", None)
+    patterns = getattr(model, "spatial_patterns_", None)
+    if waveforms is not None and patterns is not None and waveforms.ndim == 2:
+        return _factors(waveforms, patterns, figure)
     items = np.asarray(getattr(model, "components_", model))
     shape = shape or getattr(model, "image_shape", None)
     if items.ndim == 2 and shape is not None:
@@ -78,7 +116,12 @@ def components(
     return figure
 
 
-def convergence(models: Any, *, by: str = "iteration", ax: Any = None) -> Any:
+def convergence(
+    models: BaseEstimator | Iterable[object] | Mapping[str, object],
+    *,
+    by: str = "iteration",
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the objective of one or several fits.
 
     Parameters
@@ -109,7 +152,7 @@ def convergence(models: Any, *, by: str = "iteration", ax: Any = None) -> Any:
             raise ValueError(f"The model {label!r} has no history. Fit it first.")
         x = history.time if by == "time" else np.arange(1, len(history.time) + 1)
         ax.plot(x, history.objective, label=str(label))
-    positive = all(np.all(line.get_ydata() > 0) for line in ax.lines)
+    positive = all(np.all(np.greater(line.get_ydata(), 0)) for line in ax.lines)
     ax.set(xscale="log", yscale="log" if positive else "linear", ylabel="objective")
     ax.set_xlabel("seconds" if by == "time" else "iteration")
     if len(models) > 1:
@@ -117,7 +160,13 @@ def convergence(models: Any, *, by: str = "iteration", ax: Any = None) -> Any:
     return ax
 
 
-def before_after(blurred: Any, sharp: Any, kernel: Any, *, figure: Any = None) -> Any:
+def before_after(
+    blurred: ArrayLike,
+    sharp: ArrayLike,
+    kernel: ArrayLike,
+    *,
+    figure: Figure | SubFigure | None = None,
+) -> Figure | SubFigure:
     """Draw a picture or a signal before and after deblurring, with the kernel.
 
     Parameters
@@ -151,7 +200,7 @@ def before_after(blurred: Any, sharp: Any, kernel: Any, *, figure: Any = None) -
     return figure
 
 
-def rank_curve(curve: Any, *, ax: Any = None) -> Any:
+def rank_curve(curve: Bunch, *, ax: Axes | None = None) -> Axes:
     """Draw the held-out error of each rank, and mark the best.
 
     Parameters

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
-from skipalm import plot
+from skipalm import ConvolutionalDictionaryLearning, plot
 
 
 @pytest.mark.parametrize(
@@ -51,3 +51,19 @@ def test_rank_curve_marks_the_best():
 def test_an_unfitted_model_is_refused():
     with pytest.raises(ValueError, match="Fit it first"):
         plot.components(estimators()["nmf"])
+
+
+@pytest.mark.parametrize("n_atoms", [1, 7])
+def test_rank_one_atoms_are_drawn_as_waveform_and_pattern(n_atoms):
+    rng = np.random.default_rng(0)
+    waves, patterns = rng.normal(size=(n_atoms, 20)), rng.normal(size=(n_atoms, 6))
+    model = ConvolutionalDictionaryLearning(rank_one=True, channel_axis=-1)
+    model.components_ = waves[:, :, None] * patterns[:, None]
+    axes = plot.components(model, figure=Figure()).axes
+    for atom, upper, lower in zip(
+        model.components_, axes[::2], axes[1::2], strict=True
+    ):
+        heights = [bar.get_height() for bar in lower.patches]
+        assert_allclose(np.outer(upper.lines[0].get_ydata(), heights), atom)
+        assert upper.get_position().x0 == lower.get_position().x0
+        assert upper.get_position().y0 > lower.get_position().y0
