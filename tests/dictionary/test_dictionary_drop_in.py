@@ -1,9 +1,9 @@
-"""Scikit-learn's installed tests of DictionaryLearning, run on our class."""
+"""Scikit-learn's installed tests of DictionaryLearning and SparseCoder, on ours."""
 
 import pytest
 from helpers import scikit_learn_tests
 
-from skipalm import ConvolutionalDictionaryLearning
+from skipalm import ConvolutionalDictionaryLearning, ConvolutionalSparseCoder
 
 EXCEPTIONS = {
     "test_dict_learning_lars_positive_parameter": (
@@ -22,8 +22,11 @@ def dict_learning_uses_our_class(monkeypatch):
 globals().update(
     scikit_learn_tests(
         "test_dict_learning",
-        {"DictionaryLearning": ConvolutionalDictionaryLearning},
-        r"\bDictionaryLearning\b|\bdict_learning\(",
+        {
+            "DictionaryLearning": ConvolutionalDictionaryLearning,
+            "SparseCoder": ConvolutionalSparseCoder,
+        },
+        r"\bDictionaryLearning\b|\bdict_learning\(|\bSparseCoder\(",
         EXCEPTIONS,
     )
 )

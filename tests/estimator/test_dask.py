@@ -78,6 +78,27 @@ def test_dictionaries_reach_the_local_objective(X, size):
     )
 
 
+def test_chunks_of_a_recording_obey_the_rules_for_arrays():
+    noise = np.random.default_rng(0).normal(size=(10, 600, 2))
+    X = 3 + 0.02 * noise
+    for start in range(20, 580, 110):
+        X[:, start : start + 15] += np.hanning(15)[:, None] * [1, -0.5]
+    X[7, 60:70] += 20
+    masked = np.ma.array(np.where(noise > 1.6, 9999, X), mask=noise > 1.6)
+    local = ConvolutionalDictionaryLearning(
+        1, kernel_size=(20,), channel_axis=-1, max_iter=6, random_state=0
+    )
+    remote = clone(local).fit(chunked(masked))
+    assert remote.error_[-1] == pytest.approx(local.fit(masked).error_[-1], rel=0.02)
+    assert remote.baseline_width_ == local.baseline_width_
+    assert remote.artefacts_.tolist() == local.artefacts_.tolist()
+    assert remote.artefacts_[:, 0].tolist() == [7]
+    with pytest.raises(ValueError, match="infinity"):
+        remote.fit(chunked(np.where(X > 20, np.inf, X)))
+    with pytest.raises(ValueError, match=r"masked entries.*partial_fit"):
+        ConvolutionalDictionaryLearning(2).fit(chunked(masked[..., 0]))
+
+
 def test_the_deconvolver_transforms_lazily_and_gathers_nothing():
     model = BlindDeconvolver(kernel_init=np.ones((3, 3)), max_iter=0).fit(IMAGES)
     assert_allclose(model.transform(chunked(IMAGES)).compute(), model.transform(IMAGES))

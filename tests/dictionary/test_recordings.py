@@ -1,0 +1,198 @@
+"""Default fits of recordings with drift, artefacts, gaps and many channels."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, signal
+
+from skipalm import ConvolutionalDictionaryLearning
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
+)
+LENGTH, SHAPE = 40, (8, 1500)
+
+
+def recording(n_channels=2, noise=0.03, rank=1):
+    """Return noisy trials, the events in them, and the two atoms that draw those."""
+    rng = np.random.default_rng(0)
+    waves = ndimage.gaussian_filter1d(rng.normal(size=(2, LENGTH, rank)), 1.5, axis=1)
+    atoms = waves * np.hanning(LENGTH)[:, None] @ rng.normal(size=(2, rank, n_channels))
+    atoms /= np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
+    shape = SHAPE[0], 2, SHAPE[1] - LENGTH + 1, 1
+    codes = (rng.random(shape) < 0.003) * rng.uniform(0.7, 1.3, shape)
+    events = signal.fftconvolve(codes, atoms[None], axes=2).sum(axis=1)
+    return events + noise * rng.normal(size=events.shape), events, atoms
+
+
+def learner(n_atoms=2, **options):
+    return ConvolutionalDictionaryLearning(
+        n_atoms, kernel_size=(LENGTH,), channel_axis=-1, random_state=0, **options
+    )
+
+
+def match(model, atoms):
+    """Return the cosine of the true atom that is found worst, at its best shift."""
+    sums = signal.fftconvolve(model.components_[:, None], atoms[None, :, ::-1], axes=2)
+    return abs(sums.sum(axis=3)).max(axis=(0, 2)).min()
+
+
+def drifting(X):
+    noise = np.random.default_rng(1).normal(size=X.shape)
+    drift = ndimage.gaussian_filter1d(noise, 3 * LENGTH, axis=1)
+    return X + 1.5 * drift / drift.std()
+
+
+def offset(X):
+    return X + 50 * np.arange(1, X.shape[2] + 1)
+
+
+def blinking(X):
+    X = X.copy()
+    X[3, 700:730] += 4 * np.hanning(30)[:, None]
+    return X
+
+
+def jumping(X):
+    X = X.copy()
+    X[5, 600:, 0] += 4
+    return X
+
+
+def holed(X):
+    lost = np.random.default_rng(2).random(X[:, ::10].shape) < 0.15
+    return np.where(np.repeat(lost, 10, axis=1), np.nan, X)
+
+
+def spoiled(X):
+    return holed(blinking(drifting(X)))
+
+
+X, EVENTS, ATOMS = recording()
+
+
+def test_clean_data_lose_nothing():
+    model = learner().fit(X)
+    plain = learner(alpha=model.alpha_, lowpass_sigma=None).fit(X)
+    assert model.baseline_width_ is None
+    assert model.artefacts_.shape == (0, 3)
+    assert model.noise_ == pytest.approx(0.03, rel=0.1)
+    assert_array_equal(model.components_, plain.components_)
+    assert match(model, ATOMS) > 0.99
+
+
+@pytest.mark.parametrize("fault", [drifting, offset, blinking, jumping, holed, spoiled])
+def test_a_fault_changes_neither_the_atoms_nor_alpha(fault):
+    model = learner().fit(fault(X))
+    assert match(model, ATOMS) > 0.97
+    assert model.alpha_ == pytest.approx(learner().fit(X).alpha_, rel=0.25)
+    assert model.code_maps(fault(X)).any(axis=(1, 2)).all()
+
+
+def test_reconstruct_keeps_the_drift_and_fills_the_gaps():
+    given, truth = holed(drifting(X)), drifting(EVENTS)
+    model, lost = learner().fit(given), np.isnan(given)
+    error = model.reconstruct(given) - truth
+    assert error[~lost].std() < 0.02
+    assert error[lost].std() < 0.7 * EVENTS[lost].std()  # Some are hidden whole.
+    loaded = pickle.loads(pickle.dumps(model))
+    assert_allclose(
+        loaded.transform(given[2:3]), model.transform(given)[2:3], atol=1e-9
+    )
+
+
+def test_codes_are_drawn_on_the_offsets_of_the_fit():
+    model = learner().fit(offset(X))
+    drawn = model.inverse_transform(model.transform(offset(X)))
+    assert (drawn - offset(EVENTS)).std() < 0.02
+
+
+def test_an_artefact_is_reported():
+    ((sample, start, stop),) = learner().fit(blinking(X)).artefacts_
+    assert sample == 3
+    assert 700 - 2 * LENGTH < start <= 700
+    assert 730 <= stop < 730 + 2 * LENGTH
+
+
+def test_explicit_settings_keep_their_meaning():
+    with pytest.warns(UserWarning, match="far louder.*alpha='auto'"):
+        model = learner(alpha=0.15).fit(blinking(X))
+    residual = blinking(X) - model.reconstruct(blinking(X))
+    objective = np.sum(residual**2) / 2 + 0.15 * abs(model.transform(blinking(X))).sum()
+    assert model.error_[-1] == pytest.approx(objective, rel=1e-3)
+    assert not model.artefacts_.size
+    assert (
+        learner(lowpass_sigma=None, max_iter=0).fit(offset(X)).baseline_width_ is None
+    )
+    assert (
+        learner(3, lowpass_sigma=9, max_iter=0).fit(offset(X)).baseline_width_ is None
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-13, 1e9])
+def test_units_do_not_matter(unit):
+    model, scaled = learner().fit(spoiled(X)), learner().fit(unit * spoiled(X))
+    assert scaled.alpha_ == pytest.approx(unit * model.alpha_, rel=1e-3)
+    assert match(scaled, model.components_) > 0.999
+
+
+@pytest.mark.parametrize("fault", [np.asarray, spoiled])
+@pytest.mark.parametrize(("rank_one", "least"), [(False, 0.92), (True, 0.97)])
+def test_many_noisy_channels(fault, rank_one, least):
+    X, _, atoms = recording(n_channels=48, noise=0.05)
+    assert match(learner(rank_one=rank_one).fit(fault(X)), atoms) > least
+
+
+def test_faint_parts_of_atoms_of_high_rank_are_kept():
+    X, _, atoms = recording(n_channels=30, noise=0.06, rank=30)
+    assert match(learner().fit(X), atoms) > 0.88
+
+
+def test_an_atom_that_memorised_one_place_is_replaced():
+    X, events, atoms = recording(n_channels=48, noise=0.05)
+    quiet = np.argmin(ndimage.uniform_filter1d(abs(events[0]).sum(axis=1), 3 * LENGTH))
+    start = np.array([atoms[0], X[0, max(quiet - 20, 0) :][:LENGTH]])
+    assert match(learner(dict_init=start).fit(X), atoms) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("n_channels", "rank_one"), [(1, False), (32, False), (32, True)]
+)
+def test_noise_alone_is_not_fitted_in_silence(n_channels, rank_one):
+    noise = np.random.default_rng(0).normal(size=(4, 1500, n_channels))
+    with pytest.warns(UserWarning, match="no more than they would of noise"):
+        learner(rank_one=rank_one).fit(noise)
+
+
+@pytest.mark.parametrize("rank_one", [False, True])
+def test_a_stream_of_faulty_trials_finds_the_atoms(rank_one):
+    model = learner(rank_one=rank_one)
+    for batch in np.split(spoiled(X), 2) * 2:
+        model.partial_fit(batch)
+    assert match(model, ATOMS) > 0.97
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"positive_dict": True}, {"solver": "classic", "max_iter": 10}]
+)
+def test_rank_one_atoms_are_the_products_of_their_patterns(options):
+    X = recording(n_channels=12, noise=0.01, rank=3)[0]
+    model = learner(rank_one=True, **options).fit(X)
+    temporal, spatial = model.temporal_patterns_, model.spatial_patterns_
+    assert_allclose(
+        temporal[:, :, None] * spatial[:, None], model.components_, atol=1e-6
+    )
+    assert_allclose(np.linalg.norm(spatial, axis=1), 1)
+    assert_array_equal(spatial.max(axis=1), abs(spatial).max(axis=1))
+    assert "positive_dict" not in options or model.components_.min() >= 0
+    # The fit ran on a few mixtures of the channels, but its objective is that of all.
+    loss = np.sum((X - model.reconstruct(X)) ** 2) / 2
+    objective = loss + model.alpha_ * abs(model.transform(X)).sum()
+    assert model.error_[-1] == pytest.approx(objective, rel=1e-3)
+
+
+def test_other_models_have_no_patterns():
+    assert not hasattr(learner(max_iter=0).fit(X), "spatial_patterns_")
+    assert not hasattr(learner(rank_one=True), "temporal_patterns_")
