@@ -6,6 +6,7 @@ given. Figures are medians of five seeds, which are the same for every part.
 
 import time
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -93,19 +94,20 @@ def _alphacsc(X: Any, alpha: float, seed: int, n_iter: int = 30) -> tuple[float,
     from alphacsc import learn_d_z_multi
 
     began = time.perf_counter()
-    uv = learn_d_z_multi(
-        X.transpose(0, 2, 1).copy(),
-        4,
-        75,
-        n_iter=n_iter,
-        reg=alpha / X.std(),  # It solves for X over its deviation.
-        lmbd_max="fixed",
-        rank1=True,
-        D_init="chunk",
-        eps=1e-4,
-        random_state=seed,
-        verbose=0,
-    )[2]
+    with redirect_stdout(None):  # It reports convergence whatever verbose is.
+        uv = learn_d_z_multi(
+            X.transpose(0, 2, 1).copy(),
+            4,
+            75,
+            n_iter=n_iter,
+            reg=alpha / X.std(),  # It solves for X over its deviation.
+            lmbd_max="fixed",
+            rank1=True,
+            D_init="chunk",
+            eps=1e-4,
+            random_state=seed,
+            verbose=0,
+        )[2]
     patterns, waves = uv[:, : X.shape[2]], uv[:, X.shape[2] :]
     return time.perf_counter() - began, waves[:, :, None] * patterns[:, None]
 
@@ -128,9 +130,8 @@ def channels(folder: Path) -> None:
             runs = [run(n_channels, noise, seed) for seed in SEEDS]
             yield [n_channels, noise, *np.median(runs, axis=0)]
 
-    _alphacsc(
-        planted(np.random.default_rng(0), 4, 2, 0.02)[0][:2], 0.2, 0, 1
-    )  # Compile.
+    warm_up = planted(np.random.default_rng(0), 4, 2, 0.02)[0][:2]
+    _alphacsc(warm_up, alpha=0.2, seed=0, n_iter=1)
     sides = "default", "s", "rank_one", "s", "alphacsc", "s"
     table(["channels", "noise", *sides, "speed-up"], rows())
 
