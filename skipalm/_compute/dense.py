@@ -14,8 +14,12 @@ from .threads import parallel_for, serial_blas
 from .vectors import WIDE, scratch
 
 _BLOCK = 1 << 17  # Entries that are cast at a time, and so stay in the second cache.
+_SMALL = (
+    2.5e5  # Less work than this takes no longer than planning it; BLAS keeps serial.
+)
 _WORK_PER_PART = 1e7
 _MOST_PARTS = 16
+SERIAL_DOT = 10_000  # Up to this length, OpenBLAS does not wake its threads.
 # Up to these sizes, OpenBLAS multiplies a matrix by a copy of itself without packing
 # them, and so two to ten times as fast as by its routine for symmetric products.
 _UNPACKED_WORK, _UNPACKED_ROWS = 1_000_000, 60
@@ -30,7 +34,7 @@ def _n_parts(work: float, length: int) -> int:
 def _matmul(A: Array, X: Array) -> Array:
     """Return ``A @ X``. BLAS is up to twice as fast if it reads X along its rows."""
     X = X.astype(A.dtype, copy=False)
-    if X.strides[0] < X.strides[1] and len(A) < X.shape[1]:
+    if X.strides[0] < X.strides[1] and 4 * len(A) < X.shape[1]:
         return (X.T @ np.ascontiguousarray(A.T)).T
     return A @ X
 
@@ -64,6 +68,11 @@ def product(
     own = A.itemsize < X.itemsize and X.size > _BLOCK
     if not own and scale != 1:
         A = A * A.dtype.type(scale)
+    if work < _SMALL:
+        return A @ X.astype(A.dtype, copy=False)
+    if not own and X.dtype == A.dtype and work < _WORK_PER_PART:
+        with serial_blas:
+            return np.ascontiguousarray(_matmul(A, X))
     transposed = not X.flags.c_contiguous
     stored = np.ascontiguousarray(X.T) if own and transposed else X
 
@@ -99,6 +108,8 @@ def gram(A: Array) -> Array:
     """Return ``A @ A.T`` in float64."""
     k, depth = A.shape
     work = (k + 16) * A.size
+    if work < _SMALL:
+        return A.astype(np.float64, copy=False) @ A.astype(np.float64).T
     n_parts, narrow = _n_parts(work, depth), k <= _UNPACKED_ROWS
     run = min(_UNPACKED_WORK // k**2, _BLOCK // 8 // k) if narrow else 1024
     sums = np.zeros((n_parts, k, k))
@@ -118,6 +129,8 @@ def gram(A: Array) -> Array:
 def inner(a: Array, b: Array) -> float:
     """Return the sum of ``a * b``, accumulated in float64."""
     a, b, total = a.ravel(), b.ravel(), 0.0
+    if a.size <= SERIAL_DOT:
+        return float(a.astype(np.float64, copy=False).dot(b))
     with serial_blas:
         for first in range(0, a.size, _BLOCK // 4):
             part = slice(first, first + _BLOCK // 4)

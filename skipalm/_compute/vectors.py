@@ -7,7 +7,9 @@ Vectors support ``+ - * /`` with each other and with a scalar on the right.
 """
 
 import operator
+import threading
 from collections.abc import Callable
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -50,6 +52,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 def scratch(n_rows: int, dtype: DTypeLike, size: int = WIDE) -> Array:
     """Return working space for one call of a kernel: rows of ``size`` zero bytes."""
     return aligned_zeros((n_rows, size // np.dtype(dtype).itemsize), dtype)
+
+
+def own_scratch(n_rows: int, dtype: np.dtype, size: int = WIDE) -> Array:
+    """Return such space more quickly, with the leavings of this thread's last use."""
+    return _scratch_of(threading.get_ident(), n_rows, dtype, size)
+
+
+@lru_cache(maxsize=32)
+def _scratch_of(thread: int, n_rows: int, dtype: np.dtype, size: int) -> Array:
+    return scratch(n_rows, dtype, size)
 
 
 class Vector(types.Type):
@@ -139,6 +151,54 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], pointer, align=1)
 
     return types.none(array, index, vector), build
+
+
+def _move_some(builder: Any, source: Any, target: Any, n: Any) -> None:
+    """Copy the first ``n`` entries between pointers to vectors."""
+    vector = source.type.pointee
+    size = 8 if vector.element == ir.DoubleType() else 4
+    cgutils.raw_memcpy(builder, target, source, n, size)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, index: Any, n: Any, size: Any) -> Any:
+    """Read as ``load`` does, but ``n`` entries at most. The other lanes are 0."""
+    vector = _vector_of(array, size)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        first = _pointer(context, builder, signature, args, 1)
+        source = builder.bitcast(first, kind.as_pointer())
+        spare, before = cgutils.alloca_once(builder, kind), builder.block
+        few = builder.icmp_signed("<", args[2], args[2].type(vector.count))
+        with builder.if_then(few, likely=False):
+            builder.store(ir.Constant(kind, None), spare)
+            _move_some(builder, source, spare, args[2])
+            inside = builder.block
+        pointer = builder.phi(source.type)
+        pointer.add_incoming(source, before)
+        pointer.add_incoming(spare, inside)
+        return builder.load(pointer, align=1)
+
+    return vector(array, index, types.intp, size), build
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, n: Any, vector: Any) -> Any:
+    """Write the first ``n`` lanes of ``vector``, or all, from ``array[index]`` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first = _pointer(context, builder, signature, args, 1)
+        target = builder.bitcast(first, args[3].type.as_pointer())
+        few = builder.icmp_signed("<", args[2], args[2].type(vector.count))
+        with builder.if_else(few, likely=False) as (some, whole):
+            with some:
+                spare = cgutils.alloca_once_value(builder, args[3])
+                _move_some(builder, spare, target, args[2])
+            with whole:
+                builder.store(args[3], target, align=1)
+
+    return types.none(array, index, types.intp, vector), build
 
 
 @intrinsic

@@ -112,7 +112,7 @@ class _Order:
 def _start(
     data: Data, _: None, H: Array, penalty: Penalty, n_iter: int
 ) -> tuple[_Iterates, None]:
-    codes = encode(data, H, penalty, n_iter, 1e-4)[0]
+    codes = encode(data, H, penalty, n_iter, 1e-4, scrambled=penalty.positive)[0]
     return _Iterates(codes, codes), None
 
 

@@ -11,15 +11,18 @@ from .data import Data
 from .penalty import Penalty
 from .tuned import SweptFactor
 
+_TINY = np.finfo(float).tiny ** 0.5
 _RIDGE = 1e-3  # Keeps that start sensible if components are nearly dependent.
 
 
 def _clipped_solution(G: Array, B: Array, penalty: Penalty) -> Array:
     """Return the codes that ignore their sign, clipped; it halves the iterations."""
-    G = G + penalty.l2 * np.eye(len(G))
-    alive = np.diag(G) > np.sqrt(np.finfo(float).tiny)
-    scales = np.outer(*[alive / np.sqrt(np.where(alive, np.diag(G), 1))] * 2)
-    inverse = np.linalg.inv(G * scales + _RIDGE * np.eye(len(G))) * scales
+    diagonal = G.diagonal() + penalty.l2
+    roots = (diagonal > _TINY) / np.sqrt(np.maximum(diagonal, _TINY))
+    scales = roots * roots[:, None]
+    scaled = G * scales
+    scaled.flat[:: len(G) + 1] = (diagonal > _TINY) + _RIDGE
+    inverse = np.linalg.inv(scaled) * scales
     x = product(inverse, B - penalty.l1 if penalty.l1 else B)
     return np.maximum(x, 0, out=x)
 
@@ -52,18 +55,26 @@ class _Encoding(Problem):
         block.face(H)
         self.active, block.n_sweeps = np.arange(n), 8
         self.running = np.ones(n, bool)
+        self.half = block.G / 2
+        self.half.flat[:: len(H) + 1] += penalty.l2 / 2
         start_codes(block, H.shape[1])
 
     def prepare(self, block: Stepper) -> None:
         if np.ndim(block.alpha):
             block.alpha = block.beta = block.alpha[self.active]
 
-    def objective(self) -> Array:
-        """Return each sample's objective less that of a zero code."""
+    def _mean_slope(self) -> Array:
+        """Return what gives each sample's objective, times its codes."""
         block, penalty = self.block, self.block.prox
-        slope = product((block.G + penalty.l2 * np.eye(len(block.G))) / 2, block.x)
+        slope = product(self.half, block.x)
         slope -= block.B
-        slope += penalty.l1 if penalty.positive else penalty.l1 * np.sign(block.x)
+        if penalty.l1:
+            slope += penalty.l1 if penalty.positive else penalty.l1 * np.sign(block.x)
+        return slope
+
+    def objective(self) -> PerSample:
+        """Return each sample's objective less that of a zero code."""
+        block, slope = self.block, self._mean_slope()
         live = self.running[self.active]
         self.values = self.values.copy()
         self.values[self.active[live]] = np.einsum("ji,ji->i", slope, block.x)[live]
@@ -78,7 +89,7 @@ class _Encoding(Problem):
     def _retire(self, stalled: Array) -> None:
         block = self.block
         leaving = (stalled & self.running)[self.active]
-        self.codes[:, self.active[leaving]] = block.x[:, leaving]
+        self.codes[:, self.active[leaving]] = np.compress(leaving, block.x, axis=1)
         self.running &= ~stalled
         keep = self.running[self.active]
         if 0 < keep.sum() < 0.7 * keep.size:
@@ -91,6 +102,24 @@ class _Encoding(Problem):
         self._retire(self.running.copy())
 
 
+class _OneEncoding(_Encoding):
+    """The same for one sample, which the engine serves with plain floats."""
+
+    def prepare(self, block: Stepper) -> None:
+        pass
+
+    def objective(self) -> float:
+        value = self.values[0] = float(np.vdot(self._mean_slope(), self.block.x))
+        self.noise = 4e-15 * abs(value)
+        return value
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        return False
+
+    def finish(self) -> None:
+        self.codes = self.block.x
+
+
 def encode(
     data: Data,
     H: Array,
@@ -98,10 +127,14 @@ def encode(
     max_iter: int,
     tol: float,
     *,
+    scrambled: bool = False,
     exhaustive: bool = False,
 ) -> tuple[Array, float, Run]:
     """Return the best codes for ``H``, what they add to the loss, and the run."""
-    problem = _Encoding(data, np.ascontiguousarray(H, np.float64), penalty)
+    kind = _Encoding if data.shape[0] > 1 else _OneEncoding
+    problem = kind(data, np.ascontiguousarray(H, np.float64), penalty)
+    # Where the best codes are not unique, the order of the sweeps chooses among them.
+    problem.block.scrambled = scrambled
     # Near a minimum, the objective's error is the square of the codes'.
     tol = 0.0 if exhaustive else min(max(tol**2, 1e-15), 1e-8)
     run = solve(problem, Settings(max_iter=max_iter, tol=tol))

@@ -25,9 +25,9 @@ def even_codes(terms: Terms, H: Array, penalty: Penalty) -> Array:
     if penalty.total is not None:
         return penalty(codes, 0.0)
     if terms.beta != 2:
-        plain, ones = Terms(terms.data, 1), np.ones((1, m))
-        if not plain.uneven and plain.weights.even:
-            return codes + terms.data.project(ones, 0) / (H.sum() or 1)
+        if not terms.uneven and terms.weights.even:
+            return codes + terms.data.project(np.ones((1, m)), 0) / (H.sum() or 1)
+        plain = Terms(terms.data, 1)
         # One multiplicative step solves the Kullback-Leibler problem of rank one.
         pull, push = plain.split_gradient(H.sum(axis=0)[None], np.ones((1, n)), 0)
         codes += pull / np.where(push > 0, push, 1)
@@ -40,6 +40,8 @@ class _Encoding(Problem):
     def __init__(self, block: Entrywise, H: Array, scale: Array) -> None:
         self.block, self.blocks, self.H = block, [block], H
         self.patience = 1 if isinstance(block, ScoringFactor) else 4
+        if isinstance(block, ScoringFactor) and not block.exact:
+            self.leeway = 10.0  # Each iteration leaves a tenth of what it gains.
         self.values = self.scale = scale
         self.noise = 1e-15 * scale
         self.codes, self.losses = block.x.copy(), scale.copy()
@@ -49,7 +51,7 @@ class _Encoding(Problem):
     def prepare(self, block: Stepper) -> None:
         self.block.face(self.H)
 
-    def objective(self) -> Array:
+    def objective(self) -> PerSample:
         np.copyto(self.losses, self.block.own_losses(), where=self.live)
         values = self.losses + self.block.prox.by_column(self.block.x)
         self.values = np.where(self.live, values, self.values)
@@ -70,6 +72,21 @@ class _Encoding(Problem):
         self.codes, self.losses = self.block.tidied(
             self.codes, self.negligible, self.losses
         )
+
+
+class _OneEncoding(_Encoding):
+    """The same for one sample, which the engine serves with plain floats."""
+
+    def __init__(self, block: Entrywise, H: Array, scale: Array) -> None:
+        super().__init__(block, H, scale)
+        self.scale, self.noise, block.live = scale.item(), self.noise.item(), None
+
+    def objective(self) -> float:
+        self.losses = self.block.own_losses()
+        return (self.losses + self.block.prox.by_column(self.block.x)).item()
+
+    def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        return False
 
 
 def encode_entrywise(
@@ -99,12 +116,13 @@ def encode_entrywise(
         block = (ImputingFactor if squared else MultiplicativeFactor)(
             codes, penalty, terms
         )
-    tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) / (100 if squared else 1)
+    tol = min(max(settings.tol**1.5, 1e-15), 1e-6) / (100 if squared else 1)
     if codes.dtype == np.float32:  # A large fit ends near its own tolerance.
         tol = np.clip(settings.tol / 5, 1e-6, 2e-5)
     if isinstance(block, ScoringFactor):
         block.n_sweeps, block.fresh = _SCORING_SWEEPS, False
-    problem = _Encoding(block, H, scale)
+        block.n_sweeps //= 1 if squared else 2  # Its quadratics are not exact.
+    problem = (_Encoding if len(scale) > 1 else _OneEncoding)(block, H, scale)
     run = solve(problem, replace(settings, tol=0.0 if exhaustive else tol))
     codes = penalty.rescaled(problem.codes.astype(np.float64, copy=False))
     return codes, float(problem.losses.sum()), run

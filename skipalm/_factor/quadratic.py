@@ -7,9 +7,20 @@ import numpy as np
 
 from .._compute.jit import kernel
 from .._compute.threads import parallel_for
-from .._compute.vectors import WIDE, load, maximum, minimum, scratch, store
+from .._compute.vectors import (
+    WIDE,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    own_scratch,
+    splat,
+    store,
+    store_some,
+)
 from .._typing import Array
 from .penalty import Penalty
+from .sweeps import visits
 
 
 class Quadratic(NamedTuple):
@@ -58,7 +69,6 @@ def _sweep(
     l1: float,
     locks: bool,
     order: Array,
-    n_sweeps: int,
     tile: Array,
     start: int,
     stop: int,
@@ -68,31 +78,31 @@ def _sweep(
     bends, real = tile[4 * k :], x.dtype.type
     tiny, shared = real(1e-150 if x.itemsize == 8 else 1e-25), model.bends.shape[1] == 1
     for first in range(start, stop, width):
-        n = min(width, stop - first)
+        n = stop - first
         for r in range(len(bends)):
-            for i in range(n):
-                bends[r, i] = model.bends[r, np.uintp(0 if shared else first + i)]
+            if shared:
+                store(bends, (r, 0), splat(model.bends[r, 0], x, WIDE))
+            else:
+                store(bends, (r, 0), load_some(model.bends, (r, first), n, WIDE))
         for j in range(k):
-            for i in range(n):
-                at = np.uintp(first + i)
-                point[j, i], slope[j, i] = x[j, at], model.slope[j, at]
-                least[j, i] = lower[j, at]
+            store(point, (j, 0), load_some(x, (j, first), n, WIDE))
+            store(slope, (j, 0), load_some(model.slope, (j, first), n, WIDE))
+            store(least, (j, 0), load_some(lower, (j, first), n, WIDE))
+            for i in range(width):
                 inverse = real(1) / max(bends[index[j, j], i], tiny)
-                gain[j, i] = real(0) if locks and x[j, at] == 0 else inverse
-        for _ in range(n_sweeps):
-            for j in order:
-                old, step = load(point, (j, 0), WIDE), load(gain, (j, 0), WIDE)
-                value, cut = old - load(slope, (j, 0), WIDE) * step, step * l1
-                value -= minimum(maximum(value, cut * -1.0), cut)
-                value = maximum(value, load(least, (j, 0), WIDE))
-                store(point, (j, 0), value)
-                for m in range(k):
-                    change = load(bends, (index[j, m], 0), WIDE) * (value - old)
-                    store(slope, (m, 0), load(slope, (m, 0), WIDE) + change)
+                gain[j, i] = real(0) if locks and point[j, i] == 0 else inverse
+        for j in order:
+            old, step = load(point, (j, 0), WIDE), load(gain, (j, 0), WIDE)
+            value, cut = old - load(slope, (j, 0), WIDE) * step, step * l1
+            value -= minimum(maximum(value, cut * -1.0), cut)
+            value = maximum(value, load(least, (j, 0), WIDE))
+            store(point, (j, 0), value)
+            for m in range(k):
+                change = load(bends, (index[j, m], 0), WIDE) * (value - old)
+                store(slope, (m, 0), load(slope, (m, 0), WIDE) + change)
         for j in range(k):
-            for i in range(n):
-                at = np.uintp(first + i)
-                x[j, at], model.slope[j, at] = point[j, i], slope[j, i]
+            store_some(x, (j, first), n, load(point, (j, 0), WIDE))
+            store_some(model.slope, (j, first), n, load(slope, (j, 0), WIDE))
 
 
 def sweep_columns(
@@ -109,11 +119,12 @@ def sweep_columns(
 
     Entries stay at or above ``lower``. With ``locks``, those that are 0 stay so.
     """
-    k, index, l1 = len(x), pair_index(len(x)), penalty.l1
+    k, index, l1 = len(x), pair_index(len(x)), float(penalty.l1)
+    order = order[visits(len(order), n_sweeps, scrambled=False)]
 
     def task(start: int, stop: int) -> None:
-        tile = scratch(4 * k + len(model.bends), x.dtype)
-        _sweep(x, model, lower, index, l1, locks, order, n_sweeps, tile, start, stop)
+        tile = own_scratch(4 * k + len(model.bends), x.dtype)
+        _sweep(x, model, lower, index, l1, locks, order, tile, start, stop)
 
     work = x.size * (k + 8) * (n_sweeps + 4) * x.itemsize
     parallel_for(task, x.shape[1], work, align=WIDE // x.itemsize)

@@ -33,6 +33,7 @@ class ScoringFactor(Entrywise):
 
     capped = True
     n_sweeps = 8
+    trust = 0  # Steps that go unchecked, and leave ``losses`` stale, after a sound one.
 
     def __init__(self, x: Array, penalty: Penalty, terms: Terms) -> None:
         super().__init__(x, penalty, terms)
@@ -40,6 +41,7 @@ class ScoringFactor(Entrywise):
         self.honours = EXACT_STEPS if self.exact else EVERY_SETTING - {"exact"}
         constrained = penalty.total is not None or penalty.volume is not None
         self.fresh = not (self.exact or constrained)  # Its next step multiplies.
+        self._credit = 0
         self.order = np.arange(penalty.n_fixed, len(x))
         self.shuffler: np.random.RandomState | None = None
         self.losses = np.zeros(x.shape[1])  # Of each column, after the last step.
@@ -64,12 +66,21 @@ class ScoringFactor(Entrywise):
             return
         z, bend = self.extrapolated(self.beta), self.prox.bend(self.x)
         x, before, noise = np.empty_like(z), *np.empty((2, z.shape[1]))
+        # A search would take back what lengthens a step, so that acts after it.
+        tau = rule.fixed() if self.exact else max(rule.fixed(), 1.0)
         for part in self._parts():
             x[:, part], before[part], noise[part] = self._step_some(
-                np.ascontiguousarray(z[:, part]), part, bend, rule.fixed()
+                np.ascontiguousarray(z[:, part]), part, bend, tau
             )
-        if not self.exact:
-            self._backtrack(z, x, before + self._penalties(z, bend) + noise, bend)
+        if self._credit:
+            self._credit -= 1
+        elif not self.exact:
+            ceiling = before + self._penalties(z, bend) + noise
+            self._credit = 0 if self._backtrack(z, x, ceiling, bend) else self.trust
+        if tau != rule.fixed():
+            x = np.maximum(z + (x - z) / float(rule.fixed()), self._lower(z))
+            x = self.prox.pinned(self.prox.rescaled(x))
+            self.losses = self.column_losses(x)
         if self.alpha is not self.beta and self.alpha != self.beta:
             x = self._moved(x, x - (self.x - self.previous), self.alpha - self.beta)
             self.losses = self.column_losses(x)
@@ -141,10 +152,11 @@ class ScoringFactor(Entrywise):
             return value
         return value + np.einsum("ji,ji->i", product(bend, x), x) / 2
 
-    def _backtrack(
-        self, z: Array, x: Array, ceiling: Array, bend: Array | None
-    ) -> None:
-        """Draw the columns of ``x`` towards ``z`` until none is above its ceiling."""
+    def _backtrack(self, z: Array, x: Array, ceiling: Array, bend: Array | None) -> int:
+        """Draw the columns of ``x`` towards ``z`` until none is above its ceiling.
+
+        Return how often that took.
+        """
         trying = np.ones(x.shape[1], bool) if self.live is None else self.live.copy()
         together = self.prox.axis and self.prox.total is not None
         for trial in range(_MOST_TRIALS + 1):
@@ -153,9 +165,10 @@ class ScoringFactor(Entrywise):
             excess = losses + self._penalties(x, bend) - ceiling
             trying &= ~((excess.sum() if together else excess) <= 0)
             if trial == _MOST_TRIALS or not trying.any():
-                return
+                break
             move = np.nan_to_num(x[:, trying] - z[:, trying], posinf=0)
             x[:, trying] = z[:, trying] + (trial < _MOST_TRIALS - 1) * _SHORTER * move
+        return trial
 
     def loss(self) -> float:
         return float(self.losses.sum())

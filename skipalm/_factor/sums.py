@@ -10,7 +10,17 @@ import numpy as np
 
 from .._compute.jit import helper, kernel
 from .._compute.tiles import copy_transposed
-from .._compute.vectors import LINE, WIDE, load, splat, store, total
+from .._compute.vectors import (
+    LINE,
+    WIDE,
+    load,
+    load_scaled,
+    load_some,
+    splat,
+    store,
+    store_some,
+    total,
+)
 from .._typing import Array
 from .divergence import derivatives, divergence
 
@@ -83,7 +93,11 @@ def _read(
     if transposed:
         copy_transposed(X, left, left + n, top, top + rows, tile, scale)
         return
+    zero = splat(0, tile, WIDE)
     for r in range(rows):
+        if n == tile.shape[1]:
+            store(tile, (r, 0), load_scaled(X, (top + r, left), scale, zero))
+            continue
         for i in range(n):
             tile[r, i] = scale * X[np.uintp(top + r), np.uintp(left + i)]
 
@@ -122,8 +136,7 @@ def dense_sums(
     for first in firsts:
         n = min(width, x.shape[1] - first)
         for j in range(k):
-            for i in range(n):
-                own[j, i] = x[j, np.uintp(first + i)]
+            store(own, (j, 0), load_some(x, (j, first), n, WIDE))
         _clear(rest[k:])
         for top in range(0, depth, DEPTH):
             rows = min(DEPTH, depth - top)
@@ -160,12 +173,10 @@ def dense_sums(
                 )
                 _accumulate(part, model, sum_of_first)
                 _accumulate(second[:, top : top + rows], bend, sum_of_second)
-        for j in range(len(out.first)):
-            for i in range(n):
-                out.first[j, np.uintp(first + i)] += sum_of_first[j, i]
-        for j in range(len(out.second)):
-            for i in range(n):
-                out.second[j, np.uintp(first + i)] += sum_of_second[j, i]
+        for sums, to in ((sum_of_first, out.first), (sum_of_second, out.second)):
+            for j in range(len(to)):
+                before = load_some(to, (j, first), n, WIDE)
+                store_some(to, (j, first), n, before + load(sums, (j, 0), WIDE))
 
 
 @kernel

@@ -1,16 +1,42 @@
 """Compiled sweeps over the components of a factor.
 
 Each component is a block whose Lipschitz constant is its entry of the Gram diagonal.
-Its proximal gradient step is then ``gain[j] * B[j] - M[j] @ x``, shrunk by
-``gain[j] * l1``.
+Its proximal gradient step is then ``kept[j] * x[j] + gain[j] * (B[j] - G[j] @ x)``,
+shrunk by ``gain[j] * l1``.
 """
+
+from functools import lru_cache
 
 import numpy as np
 
 from .._compute.jit import kernel
-from .._compute.vectors import BROAD, load, maximum, minimum, splat, store
+from .._compute.vectors import (
+    BROAD,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    splat,
+    store,
+    store_some,
+)
 from .._typing import Array
 from ..prox._top import keep_largest
+
+
+@lru_cache(maxsize=64)
+def visits(n: int, n_sweeps: int, scrambled: bool) -> Array:
+    """Return the order of some sweeps over ``n`` components, which is always the same.
+
+    Non-negative components are all alike, which is the worst case for sweeps in one
+    order: scrambled ones need a third as many iterations from rank 25 up.
+    """
+    rng, sweeps = np.random.RandomState(0), [np.arange(n)]
+    while len(sweeps) < n_sweeps:
+        order = rng.permutation(n) if scrambled else sweeps[0]
+        repeats = n and order[0] == sweeps[-1][-1]
+        sweeps.append(order[::-1] if repeats else order)
+    return np.concatenate(sweeps)[: n * n_sweeps]
 
 
 @kernel
@@ -32,52 +58,65 @@ def extrapolate(
 @kernel
 def sweep(
     x: Array,
-    M: Array,
-    gain: Array,
+    previous: Array,
+    inertia: Array,
+    G: Array,
     B: Array,
-    l1: float,
-    floor: float,
+    terms: tuple[float, float, float, float],
     order: Array,
-    n_sweeps: int,
+    out: Array,
     tile: Array,
-    start: int,
-    stop: int,
+    columns: tuple[int, int],
 ) -> None:
-    """Sweep columns ``start:stop`` of ``x``, a tile at a time.
+    """Extrapolate some columns, sweep them a tile at a time, and write them to ``out``.
 
-    ``tile`` is scratch space with two rows for each component.
+    ``terms`` are tau per Lipschitz constant, l1, l2, and the floor of the entries.
+    ``inertia`` has one entry, or one for each column, and ``order`` the visits of all
+    the sweeps. ``tile`` is scratch space with three rows for each component.
     """
-    k = x.shape[0]
-    zero = splat(0, x, BROAD)
-    for first in range(start, stop, tile.shape[1]):
-        n = min(tile.shape[1], stop - first)
+    k, (tau, l1, l2, floor) = x.shape[0], terms
+    zero, tiny = splat(0, x, BROAD), 1e-19 if x.itemsize == 4 else 1e-154
+    for j in range(k):  # A dead component stays, unless a penalty pulls on it.
+        weight = tau * G[j, j] + l2
+        gain = 1 / weight if weight >= tiny else 0.0
+        kept = 1 - l2 * gain if gain or not (l1 or l2) else 0.0
+        tile[2 * k + j, 0], tile[2 * k + j, 1] = gain, kept
+        tile[2 * k + j, 2], tile[2 * k + j, 3] = -gain * l1, gain * l1
+    ahead = splat(inertia[0], x, BROAD)
+    for first in range(columns[0], columns[1], tile.shape[1]):
+        n = columns[1] - first
+        if inertia.size > 1:
+            ahead = load_some(inertia, (first,), n, BROAD)
         for j in range(k):
-            for i in range(n):
-                at = np.uintp(first + i)
-                tile[j, i], tile[k + j, i] = x[j, at], gain[j] * B[j, at]
-        for _ in range(n_sweeps):
-            for position in range(order.size):
-                m = np.uintp(order[position])
-                even = odd = zero
-                for pair in range(k // 2):
-                    even += load(tile, (2 * pair, 0), BROAD) * M[m, 2 * pair]
-                    odd += load(tile, (2 * pair + 1, 0), BROAD) * M[m, 2 * pair + 1]
-                if k % 2:
-                    even += load(tile, (k - 1, 0), BROAD) * M[m, k - 1]
-                value = load(tile, (k + order[position], 0), BROAD) - (even + odd)
-                cut = gain[m] * l1
-                shrunk = value - minimum(maximum(value, -cut), cut)
-                store(tile, (m, 0), maximum(shrunk, floor))
+            value = load_some(x, (j, first), n, BROAD)
+            value += ahead * (value - load_some(previous, (j, first), n, BROAD))
+            store(tile, (j, 0), maximum(value, floor))
+            store(tile, (k + j, 0), load_some(B, (j, first), n, BROAD))
+        for position in range(order.size):
+            m = np.uintp(order[position])
+            even, odd = load(tile, (k + order[position], 0), BROAD), zero
+            for pair in range(k // 2):
+                even -= load(tile, (2 * pair, 0), BROAD) * G[m, 2 * pair]
+                odd -= load(tile, (2 * pair + 1, 0), BROAD) * G[m, 2 * pair + 1]
+            if k % 2:
+                odd -= load(tile, (k - 1, 0), BROAD) * G[m, k - 1]
+            own = np.uintp(2 * k) + m
+            value = load(tile, (m, 0), BROAD) * tile[own, 1]
+            value += (even + odd) * tile[own, 0]
+            value -= minimum(maximum(value, tile[own, 2]), tile[own, 3])
+            store(tile, (m, 0), maximum(value, floor))
         for j in range(k):
-            for i in range(n):
-                x[j, np.uintp(first + i)] = tile[j, i]
+            store_some(out, (j, first), n, load(tile, (j, 0), BROAD))
 
 
 @kernel
 def sweep_with_row_limit(
     x: Array, M: Array, gain: Array, B: Array, l1: float, order: Array, limit: int
 ) -> None:
-    """Sweep once, keeping at most ``limit`` entries of each row."""
+    """Sweep once, keeping at most ``limit`` entries of each row.
+
+    ``M`` is ``gain[:, None] * G``, less ``kept`` on its diagonal.
+    """
     k, n = x.shape
     width = BROAD // x.itemsize
     tail = n - n % width

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compute.dense import SERIAL_DOT
 from .._compute.threads import parallel_for, serial_blas
 from .._typing import Array
 from .weights import Weights
@@ -53,6 +54,8 @@ def _summarise_run(values: Array) -> Summary:
 
 def summarise(values: Array) -> Summary:
     """Return the summary of a flat array, which is read once and not copied."""
+    if 0 < values.size <= SERIAL_DOT:
+        return _summarise_run(values)
     parts = [Summary()] * -(-values.size // _RUN)
 
     def task(start: int, stop: int) -> None:
@@ -114,7 +117,7 @@ class Table:
     def rough_dtype(self, k: int, *factors: Array) -> type[np.floating]:
         """Return the dtype in which to do work that needs no more than float32."""
         in_range = 1e-25 < self.peak < 1e25 and 0.1 < self.peak / self.unit < 10
-        if not (in_range and self.projection_work(k) > 3e6):
+        if not (in_range and self.projection_work(k) > 1e6):
             return np.float64
         for sizes in (factor.max(axis=1) for factor in factors):
             in_range &= bool(((sizes == 0) | ((sizes > 1e-5) & (sizes < 1e5))).all())

@@ -12,7 +12,7 @@ import numpy as np
 from .._compute.dense import gram, product
 from .._compute.threads import parallel_for
 from .._compute.tiles import copy_transposed
-from .._compute.vectors import LINE, WIDE, aligned_zeros, scratch
+from .._compute.vectors import LINE, WIDE, aligned_zeros, own_scratch
 from .._typing import Array, Matrix
 from .data import Data
 from .quadratic import Quadratic, packed, pairs_of
@@ -179,7 +179,7 @@ class Terms:
                     x=x,
                     task=task,
                     out=out,
-                    tiles=scratch(dense_rows(k, n_second), x.dtype),
+                    tiles=own_scratch(dense_rows(k, n_second), x.dtype),
                     firsts=firsts[start:stop],
                 )
 

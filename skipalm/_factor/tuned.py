@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compute.dense import product
 from .._compute.threads import parallel_for
-from .._compute.vectors import BROAD, scratch
+from .._compute.vectors import BROAD, own_scratch
 from .._typing import Array, PerSample
 from ..engine._problem import Stepper
 from ..engine._settings import EXACT_STEPS
@@ -14,7 +14,7 @@ from .penalty import Penalty
 from .quadratic import Quadratic, packed
 from .simplex import sweep_on_simplex
 from .support import revise_supports
-from .sweeps import extrapolate, sweep, sweep_with_row_limit
+from .sweeps import extrapolate, sweep, sweep_with_row_limit, visits
 from .table import Table
 
 
@@ -44,7 +44,7 @@ class SweptFactor(Factor):
     ) -> None:
         super().__init__(x, penalty, data)
         self.previous = x.copy()
-        self.shuffler = shuffler
+        self.shuffler, self.scrambled = shuffler, penalty.positive  # See ``visits``.
         self.order = np.arange(penalty.n_fixed, len(x))
         self.n_sweeps = sweeps_for(data, len(x), penalty.axis)
 
@@ -65,23 +65,22 @@ class SweptFactor(Factor):
             return
         volume = self.prox.volume
         G = self.G if volume is None else self.G + volume.bend(self.x)
-        tau = tau_per_lipschitz * G.diagonal()
-        M, gain = self._coefficients(G, tau)
         B, n_sweeps, pushed = self.B, self.n_sweeps, None
         if self.alpha is not self.beta and self.alpha != self.beta:
             lead = (self.alpha - self.beta) * (self.x - self.previous)
-            pushed, n_sweeps = (B + tau[:, None] * lead).astype(B.dtype), n_sweeps - 1
-        x = self.extrapolated(self.beta)
-        self.previous = self.x
+            lead *= tau_per_lipschitz * G.diagonal()[:, None]
+            pushed, n_sweeps = B + lead, n_sweeps - 1
+        x, previous = self.x, self.previous
         if self.prox.limit is not None:
-            self._choose_support(x, M, gain, B)
+            x = previous = self.extrapolated(self.beta)
+            self._choose_support(x, G, tau_per_lipschitz)
             n_sweeps, outside = max(n_sweeps - 1, 0), -(np.finfo(B.dtype).max ** 0.5)
             B = np.where(x > 0, B, outside)  # This holds the other entries at 0.
             pushed = pushed if pushed is None else np.where(x > 0, pushed, outside)
-        self._sweep(x, M, gain, B, n_sweeps)
+        x = self._swept(x, previous, G, B, tau_per_lipschitz, n_sweeps)
         if pushed is not None:
-            self._sweep(x, M, gain, pushed, 1)
-        self.x = x
+            x = self._swept(x, x, G, pushed, tau_per_lipschitz, n_sweeps=1)
+        self.previous, self.x = self.x, x
 
     def _advance_on_simplex(self, tau_per_lipschitz: float) -> None:
         """Take the paper's step in the metric of G. Single entries cannot move."""
@@ -103,7 +102,7 @@ class SweptFactor(Factor):
         self.previous, self.x = self.x, x
 
     def _coefficients(self, G: Array, tau: Array) -> tuple[Array, Array]:
-        """Return the M and the gains of the sweep kernels."""
+        """Return M and the gains; a row's step is ``gain[j] * B[j] - M[j] @ x``."""
         dtype, penalty = self.x.dtype, self.prox
         weight = tau + penalty.l2
         dead = weight < np.sqrt(np.finfo(dtype).tiny)
@@ -113,10 +112,11 @@ class SweptFactor(Factor):
             M[dead, dead] = -1
         return M.astype(dtype), gain.astype(dtype)
 
-    def _choose_support(self, x: Array, M: Array, gain: Array, B: Array) -> None:
+    def _choose_support(self, x: Array, G: Array, tau_per_lipschitz: float) -> None:
         """Sweep once under the limit; only here may the support change."""
-        l1, limit = self.prox.l1, self.prox.limit or 0
+        B, l1, limit = self.B, self.prox.l1, self.prox.limit or 0
         if self.prox.axis:
+            M, gain = self._coefficients(G, tau_per_lipschitz * G.diagonal())
             sweep_with_row_limit(x, M, gain, B, l1, self.order, limit)
             return
         G = self.G + self.prox.l2 * np.eye(len(x))
@@ -126,19 +126,23 @@ class SweptFactor(Factor):
 
         parallel_for(task, x.shape[1], work=x.size * 100 * (limit + 2))
 
-    def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
-        l1, floor, order = self.prox.l1, self.prox.floor, self.order
+    def _swept(
+        self, x: Array, previous: Array, G: Array, B: Array, tau: float, n_sweeps: int
+    ) -> Array:
+        """Return the result of sweeps from the extrapolated point."""
+        dtype, penalty = x.dtype, self.prox
+        order = self.order[visits(len(self.order), n_sweeps, self.scrambled)]
+        terms = float(tau), float(penalty.l1), float(penalty.l2), penalty.floor
+        inertia, out = np.array(self.beta, dtype, ndmin=1), np.empty_like(x)
+        G = G.astype(dtype, copy=False)
 
-        def task(start: int, stop: int) -> None:
-            tile = scratch(2 * len(x), x.dtype, BROAD)
-            sweep(x, M, gain, B, l1, floor, order, n_sweeps, tile, start, stop)
+        def task(*part: int) -> None:
+            tile = own_scratch(3 * len(x), dtype, BROAD)
+            sweep(x, previous, inertia, G, B, terms, order, out, tile, part)
 
-        parallel_for(
-            task,
-            x.shape[1],
-            work=x.size * (len(x) + 8) * n_sweeps * x.itemsize / 4,
-            align=BROAD // x.itemsize,
-        )
+        work = x.size * (len(x) + 8) * n_sweeps * x.itemsize / 4
+        parallel_for(task, x.shape[1], work, align=BROAD // x.itemsize)
+        return out
 
 
 class TunedProblem(Factorisation):

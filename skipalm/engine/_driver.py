@@ -116,13 +116,13 @@ def solve(
     """Iterate until the objective stalls, the callback objects, or ``max_iter``.
 
     It has stalled when its range over ``problem.patience`` iterations is within
-    ``tol`` of its size. That size is at least ``tol`` times the problem's scale, so
-    that an exact fit ends too.
+    ``tol`` of its size, times the problem's leeway. That size is at least ``tol`` times
+    the problem's scale, so that an exact fit ends too.
     """
     start, tol = perf_counter(), settings.tol
     recent: deque[PerSample] = deque(maxlen=problem.patience + 1)
     rows: list[list[float]] = []
-    stalled: PerSample = np.False_
+    stalled: PerSample = False
     converged = interrupted = False
     progress = size = 0.0
     comparable = 0  # The first row since the problem last changed.
@@ -131,22 +131,26 @@ def solve(
         for k, objective in enumerate(steps, 1):
             # NumPy's reductions would cost a small problem more than its step does.
             batch = isinstance(objective, np.ndarray)
+            larger: Callable[..., PerSample] = np.maximum if batch else max
             value = float(objective.sum() if batch else objective)
             if k == 1:
                 ceiling = 1e6 * max(abs(value), np.sum(problem.scale)) or np.inf
             if not (isfinite(value) and value <= ceiling):
                 raise _divergence(settings)
             alpha = problem.inertia()
-            inertia = float(np.mean(alpha) if batch else alpha)
+            inertia = float(
+                alpha.sum() / alpha.size if isinstance(alpha, np.ndarray) else alpha
+            )
             rows.append([value * problem.unit, perf_counter() - start, inertia])
             recent.append(objective)
             if batch:
                 progress = reduce(np.maximum, recent) - reduce(np.minimum, recent)
             else:
                 progress = max(recent) - min(recent)
-            size = np.maximum(abs(objective), tol * problem.scale)
+            size = larger(abs(objective), tol * problem.scale)
             if len(recent) == recent.maxlen and tol > 0:
-                stalled = stalled | (progress <= np.maximum(tol * size, problem.noise))
+                slight = larger(problem.leeway * tol * size, problem.noise)
+                stalled = stalled | (progress <= slight)
             if callback is not None and callback(k, rows[-1][0]):
                 interrupted = True
                 break
@@ -154,8 +158,8 @@ def solve(
             more = k < settings.max_iter and not problem.finished
             if more and problem.revise(k, judged, stalled):
                 recent.clear()
-                stalled, comparable = np.False_, k
-            elif converged := bool(stalled.all()) or problem.finished:
+                stalled, comparable = False, k
+            elif converged := _all(stalled) or problem.finished:
                 break
         values = [row[0] for row in rows[comparable:]]
         _check_descent(values, problem, settings)
@@ -173,6 +177,10 @@ def solve(
         ignored=settings.ignored_by(problem.blocks),
         bounced=bounced,
     )
+
+
+def _all(flags: PerSample) -> bool:
+    return bool(flags.all() if isinstance(flags, np.ndarray) else flags)
 
 
 def _bounced(values: list[float], problem: Problem, settings: Settings) -> bool:

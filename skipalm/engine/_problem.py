@@ -115,6 +115,7 @@ class Problem:
     can_collapse = False  # Whether overlong steps can end on that model.
     finished = False  # Set by a problem that has come to the end of a fixed plan.
     patience = 10  # Iterations over which progress is judged.
+    leeway = 1.0  # Multiplies tol, if these do the work of many ordinary ones.
 
     def prepare(self, block: Stepper) -> None:
         """Give ``block``, which steps next, what the other blocks fix."""

@@ -26,6 +26,7 @@ KINDS = {
     "tol": NON_NEGATIVE,
 }
 _BY_BLOCK = ("inertia", "gradient_inertia", "step_scale")
+_STEPPING = (*_BY_BLOCK, "step_rule", "lipschitz")
 
 # What a block may honour. The last two are values of ``lipschitz``.
 EVERY_SETTING = frozenset({*_BY_BLOCK, "step_rule", "exact", "backtracking"})
@@ -67,8 +68,10 @@ class Settings:
 
     def ignored_by(self, blocks: Sequence[_Declared]) -> frozenset[str]:
         """Return the parameters that are set, but for no block that honours them."""
-        ignored = set()
-        for parameter in (*_BY_BLOCK, "step_rule", "lipschitz"):
+        ignored: set[str] = set()
+        if all(vars(self)[name] is getattr(Settings, name) for name in _STEPPING):
+            return frozenset()
+        for parameter in _STEPPING:
             setting = self.lipschitz if parameter == "lipschitz" else parameter
             heeded = [
                 setting in block.honours

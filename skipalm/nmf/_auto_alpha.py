@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from .._factor.data import Data
-from ._fitting import LocalFitting, Plan
+from ._fitting import LocalFitting, Plan, Start
 from ._holdout import hide
 
 _HOLDOUT = 0.15
@@ -53,12 +53,13 @@ def choose_alpha(data: Data, plan: Plan, both: bool) -> float:
     if not (loss > 0 and penalty > 0):
         return 0.0
     first, fitting = loss / penalty, LocalFitting(rest, plan)
-    codes, components = fitting.start(fitting.first_start())
+    start = fitting.start(fitting.first_start())
 
     @cache
     def error(doublings: int) -> float:
         trial = LocalFitting(rest, under(first * 2.0**doublings), fitting.terms)
-        W, H, _, _ = trial.run(codes.copy(), components.copy(), revive=False)
+        copy = Start(start.codes.copy(), start.components.copy())
+        W, H, _, _ = trial.run(copy, revive=False)
         return hidden.error(W, H, objective.beta)
 
     return float(first * 2.0 ** _least(error))

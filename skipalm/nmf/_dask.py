@@ -10,7 +10,7 @@ from .._typing import Array
 from ..engine._driver import solve
 from ..engine._settings import Settings
 from . import _start
-from ._fitting import Fitting, Plan, Result
+from ._fitting import Fitting, Plan, Result, Start
 from ._low_rank import leading_subspace, principal_axes
 from ._problem import NMFProblem
 
@@ -51,26 +51,29 @@ class ChunkedFitting(Fitting):
         super().__init__(data, plan)
         self.data = data
 
-    def start(self, init: str) -> tuple[Array, Array]:
+    def start(self, init: str) -> Start:
         H = _first_components(self.data, self.plan.k, init, self.plan.rng)
         W, known = self.codes_for(H), self.penalties[1].fixed
         if self.penalties[0].total is not None:  # Each must be as large as a sample.
             sums = H.sum(axis=1, keepdims=True)
             size = self.data.mean * self.shape[1] / self.penalties[0].total
             H = H * size / np.where(sums > 0, sums, 1)
-        return (W, H) if known is None else _start.with_known_rows(W, H, known)
+        if known is not None:
+            W, H = _start.with_known_rows(W, H, known)
+        return Start(W, H)
 
     def codes_for(self, H: Array) -> Array:
         return np.empty((len(H), 0))
 
-    def run(self, W: Array, H: Array) -> Result:
+    def run(self, start: Start) -> Result:
+        W, H = start.codes, start.components
         data, settings, (on_W, on_H) = self.data, self.plan.settings, self.penalties
         if on_H.total is not None:
             W, H = _start.feasible(W, H, on_W, on_H)
         H = H.astype(data.rough_dtype(len(H), H))
         codes = RemoteCodes(H, on_W, data, self.shuffler, n_iter=20)
         self.components = SweptFactor(H, on_H, data, self.shuffler)
-        problem = NMFProblem(data, codes, self.components, settings.max_iter)
+        problem = NMFProblem(data, codes, self.components, settings)
         run = solve(problem, settings, self.plan.progress)
         return Result(W, self.components.x, self.components.loss(), run)
 

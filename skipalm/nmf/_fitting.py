@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks.memory import require_memory
 from .._estimator.progress import Progress
-from .._factor.choice import entrywise_block
+from .._factor.choice import entrywise_block, suits_imputing
 from .._factor.classic import ClassicProblem, Factor, Factorisation
 from .._factor.data import Data
 from .._factor.entrywise import MaskedFactor
@@ -20,14 +21,12 @@ from .._factor.tuned import SweptFactor
 from .._typing import Array
 from ..engine._driver import Run, solve
 from ..engine._settings import Settings
+from . import _rough
 from ._extremes import extreme_start
 from ._low_rank import LowRank
 from ._objective import Objective
 from ._problem import NMFProblem
 from ._start import feasible, random_start, resolve, svd_start, with_known_rows
-
-# Iterations on the approximation cost about a tenth of those on X.
-_ROUGH_PER_ITERATION, _MOST_ROUGH, _ROUGH_TOL = 10, 100, 3e-3
 
 
 class Result(NamedTuple):
@@ -45,6 +44,14 @@ class Result(NamedTuple):
     @property
     def objective(self) -> float:
         return self.run.history.objective[-1]
+
+
+class Start(NamedTuple):
+    """Factors to begin with, and whether they have been fitted to an approximation."""
+
+    codes: Array
+    components: Array
+    refined: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +90,13 @@ class Fitting(ABC):
         """Fit from the caller's factors, or else from ``n_init`` starts."""
         if H is not None:
             H = self.penalties[1].pinned(H / self.root)
-            return self.run(self.codes_for(H) if W is None else W.T / self.root, H)
-        best = self.run(*self.start(self.first_start()))
+            codes = self.codes_for(H) if W is None else W.T / self.root
+            return self.run(Start(codes, H))
+        best = self.run(self.start(self.first_start()))
         for _ in range(self.plan.n_init - 1):
             if self.plan.progress is not None and self.plan.progress.stopped:
                 break
-            another = self.run(*self.start("random"))
+            another = self.run(self.start("random"))
             best = another if another.objective < best.objective else best
         return best
 
@@ -97,7 +105,7 @@ class Fitting(ABC):
         return resolve(self.plan.init, self.plan.k, self.shape)
 
     @abstractmethod
-    def start(self, init: str) -> tuple[Array, Array]:
+    def start(self, init: str) -> Start:
         """Return the start that ``init`` names."""
 
     @abstractmethod
@@ -105,7 +113,7 @@ class Fitting(ABC):
         """Return a start of the codes that suits ``H``."""
 
     @abstractmethod
-    def run(self, W: Array, H: Array) -> Result:
+    def run(self, start: Start) -> Result:
         """Fit from one start."""
 
     @abstractmethod
@@ -138,47 +146,42 @@ class LocalFitting(Fitting):
         mixed = self.penalties[0].total or self.penalties[1].volume
         return "extremes" if mixed and not self.plan.init and name != "random" else name
 
-    def start(self, init: str) -> tuple[Array, Array]:
-        data, k, rng = self.data.filled(), self.plan.k, self.plan.rng
+    @cached_property
+    def _filled(self) -> Table:
+        return self.data.filled()
+
+    @cached_property
+    def _low_rank(self) -> LowRank:
+        return LowRank(self._filled, self.plan.k, self.plan.rng)
+
+    def start(self, init: str) -> Start:
+        data, k, rng = self._filled, self.plan.k, self.plan.rng
         on_W, on_H = self.penalties
-        low_rank = None if init == "random" else LowRank(data, k, rng)
-        if low_rank is None:
+        if init == "random":
             W, H = random_start(data, k, rng)
         elif init == "extremes":
-            W, H = extreme_start(data, low_rank, on_W)
+            W, H = extreme_start(data, self._low_rank, on_W)
         else:
-            W, H = svd_start(data, low_rank, init, rng)
+            W, H = svd_start(data, self._low_rank, init, rng)
+        del self._filled  # It may be as large as X.
         if self.beta != 2:  # These steps cannot leave zero.
             W, H = (np.where(x > 0, x, 1e-3 * x.mean()) for x in (W, H))
         if self.data.n_missing:  # No step would move these from their start.
             H[:, self.data.observed_by(1) == 0] = 0
         if on_H.fixed is not None:
             W, H = with_known_rows(W, H, on_H.fixed)
-        return (W, H) if low_rank is None else self._refined(W, H, low_rank)
-
-    def _refined(self, W: Array, H: Array, low_rank: LowRank) -> tuple[Array, Array]:
-        """Fit a start to the approximation, if that is much cheaper than to X."""
-        data, k, settings = self.data, self.plan.k, self.plan.settings
-        if (
-            self.plan.classic
-            or not self.plain
-            or data.rough_dtype(k, W, H) != np.float32
-            or 3 * low_rank.projection_work(k) > data.projection_work(k)
-        ):
-            return W, H
-        codes, components = (
-            SweptFactor(
-                np.ascontiguousarray(x, np.float32), on, low_rank, self.shuffler
-            )
-            for x, on in zip(
-                feasible(W, H, *self.penalties), self.penalties, strict=True
-            )
+        squared = self.beta == 2 and suits_imputing(self.data) and not self.plan.classic
+        if not (squared and _rough.worth_it(data, W, H)):
+            return Start(W, H)
+        W, H = _rough.refined(
+            feasible(W, H, on_W, on_H),
+            self.penalties,
+            data=data,
+            low_rank=self._low_rank,
+            settings=self.plan.settings,
+            shuffler=self.shuffler,
         )
-        n_iter = min(_ROUGH_PER_ITERATION * settings.max_iter, _MOST_ROUGH)
-        problem = NMFProblem(low_rank, codes, components, n_iter)
-        problem.patience = 5
-        solve(problem, replace(settings, max_iter=n_iter, tol=_ROUGH_TOL))
-        return codes.x, components.x
+        return Start(W, H, refined=True)
 
     def codes_for(self, H: Array) -> Array:
         codes = self.plan.objective.encode(self.data, H, Settings(max_iter=20))[0]
@@ -194,10 +197,18 @@ class LocalFitting(Fitting):
         block = entrywise_block(x, penalty, self.terms, self.plan.settings.lipschitz)
         if isinstance(block, SweptFactor | ScoringFactor):
             block.shuffler = self.shuffler
+        # Only the components' losses are read, and from 1 up no step can do much harm.
+        checked = (
+            penalty.axis or self.beta < 1 or self.plan.settings.lipschitz != "auto"
+        )
+        if isinstance(block, ScoringFactor) and not checked:
+            block.trust = 4
         return block
 
-    def _run(self, W: Array, H: Array, max_iter: int) -> Result:
-        plan, (W, H) = self.plan, feasible(W, H, *self.penalties)
+    def _run(self, start: Start, max_iter: int) -> Result:
+        plan = self.plan
+        W, H = feasible(start.codes, start.components, *self.penalties)
+        settings = replace(plan.settings, max_iter=max_iter)
         rough = not plan.classic and 1 <= self.beta <= 2
         dtype = self.data.rough_dtype(plan.k, W, H) if rough else np.float64
         codes = self._block(np.ascontiguousarray(W, dtype), self.penalties[0])
@@ -206,25 +217,27 @@ class LocalFitting(Fitting):
         if plan.classic:
             problem = ClassicProblem(self.data, codes, self.components)
         else:
-            problem = NMFProblem(self.data, codes, self.components, max_iter)
+            problem = NMFProblem(self.data, codes, self.components, settings)
+            if start.refined:
+                problem.patience = 1
         if not self.plain:
             problem.measure_by(self.terms.scale, self.terms.unit)
-        run = solve(problem, replace(plan.settings, max_iter=max_iter), plan.progress)
+        run = solve(problem, settings, plan.progress)
         return Result(codes.x, self.components.x, problem.last.loss(), run)
 
-    def run(self, W: Array, H: Array, revive: bool = True) -> Result:
+    def run(self, start: Start, revive: bool = True) -> Result:
         """Fit from one start, and revive dead components while that pays."""
         # Losses other than 2 keep the zeros of the start, and only those.
-        free = (W > 0, H > 0) if self.beta != 2 else (False, False)
+        free = [self.beta != 2 and x > 0 for x in (start.codes, start.components)]
         settings = self.plan.settings
-        result = self._run(W, H, settings.max_iter)
+        result = self._run(start, settings.max_iter)
         while revive and not self.plan.classic and result.run.converged:
             left = settings.max_iter - result.run.n_iter
             revived = self._revived(result) if left else None
             if revived is None:
                 break
             W, H = (x + 1e-9 * x.max() * f for x, f in zip(revived, free, strict=True))
-            again = self._run(W, self.penalties[1].pinned(H), left)
+            again = self._run(Start(W, self.penalties[1].pinned(H)), left)
             floor = 1e-12 * self.terms.scale * self.terms.unit
             if again.objective >= result.objective * (1 - settings.tol) - floor:
                 break

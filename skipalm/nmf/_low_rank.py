@@ -25,7 +25,9 @@ def leading_subspace(
     rng: np.random.RandomState,
 ) -> Array:
     """Return orthonormal rows that span the first ``k`` eigenvectors of ``normal``."""
-    size = min(n, -(-(k + 7) // 8) * 8)
+    size = LowRank.rank(k, (n,))
+    if size == n:
+        return np.eye(n, dtype=dtype)
     fast = np.random.default_rng(rng.randint(2**31))
     basis = fast.random((size, n), np.float32).astype(dtype) - 0.5
     for power in range(_POWER_ITERATIONS):
@@ -77,6 +79,16 @@ class LowRank(Table):
         squares = float(np.trace(self.G)) * data.unit**2
         super().__init__(data.shape, data.summary._replace(squares=squares), data.unit)
 
+    @staticmethod
+    def rank(k: int, shape: tuple[int, ...]) -> int:
+        """Return the rank of the approximation for ``k`` components."""
+        return min(*shape, -(-(k + 7) // 8) * 8)
+
+    def sides(self, axis: int) -> tuple[Array, Array]:
+        """Return its two factors: first the one that runs along the other axis."""
+        both = self.basis, self.image
+        return both[::-1] if axis == self.short else both
+
     def values(self) -> Array:
         """Return the first ``k`` singular values."""
         return principal_axes(self.G, self.k)[1]
@@ -93,10 +105,8 @@ class LowRank(Table):
         return (far, values, near) if self.short else (near, values, far)
 
     def project(self, other: Array, axis: int) -> Array:
-        first, second = self.basis, self.image
-        if axis == self.short:
-            first, second = second, first
-        return product(product(other, first.T), second)
+        far, near = self.sides(axis)
+        return product(product(other, far.T), near)
 
     def projection_work(self, k: int) -> float:
         return (k + 8) * len(self.basis) * sum(self.shape)

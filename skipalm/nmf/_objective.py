@@ -8,9 +8,9 @@ import numpy as np
 from .._factor.data import Data
 from .._factor.encode import encode
 from .._factor.encode_entrywise import encode_entrywise
+from .._factor.one_row import terms_for_coding
 from .._factor.penalty import Penalty, Volume
 from .._factor.table import Table
-from .._factor.terms import Terms
 from .._factor.weights import Weighted, compacted, weighted
 from .._typing import Array, Input, Matrix
 from ..engine._driver import Run
@@ -171,10 +171,16 @@ class Objective:
         penalty = self.penalties(data, len(H))[0]
         if self.beta == 2 and not data.n_missing and data.weights.even:
             codes, change, run = encode(
-                data, H, penalty, settings.max_iter, settings.tol, exhaustive=exhaustive
+                data,
+                H,
+                penalty,
+                settings.max_iter,
+                settings.tol,
+                scrambled=not diagonal,
+                exhaustive=exhaustive,
             )
             return codes, data.loss(change), run
-        terms = Terms(data, self.beta)
+        terms = terms_for_coding(data, self.beta)
         return encode_entrywise(
             terms, H, penalty, settings, start, diagonal=diagonal, exhaustive=exhaustive
         )

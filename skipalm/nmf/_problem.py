@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._compute.dense import gram
 from .._factor.classic import Codes, Factor
 from .._factor.entrywise import Entrywise
+from .._factor.scoring import ScoringFactor
 from .._factor.table import Table
 from .._factor.tuned import TunedProblem
 from .._typing import Array, PerSample
+from ..engine._settings import Settings
 
 _RAMP = 20  # Iterations over which the limit on the components tightens.
+_LEAST_SIZE = 0.03  # Of the objective, against which progress is judged.
 _MOST_DRIFT = 1e3  # Of the ratio between the lengths of a component and its codes.
 
 
@@ -18,17 +22,20 @@ class NMFProblem(TunedProblem):
     """NMF under a tightening limit, with its penalties kept in balance."""
 
     def __init__(
-        self, data: Table, codes: Codes, components: Factor, max_iter: int
+        self, data: Table, codes: Codes, components: Factor, settings: Settings
     ) -> None:
         super().__init__(data, codes, components)
         self._ratios: Array | None = None  # Of the factors' sizes, early in the run.
+        self._tol = settings.tol
         self._limit = components.prox.limit
         most = np.count_nonzero(components.x[components.prox.n_fixed :], axis=1).max(
             initial=0
         )
         too_many = self._limit is not None and most > self._limit
-        self._ramp = min(_RAMP, max_iter // 2) if too_many else 0
+        self._ramp = min(_RAMP, settings.max_iter // 2) if too_many else 0
         self._tighten(0)
+        if isinstance(components, ScoringFactor) and not components.exact:
+            self.patience, self.leeway = 3, 10.0  # Each is worth ten multiplicative.
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         on_W, on_H = self.codes.prox, self.components.prox
@@ -40,7 +47,35 @@ class NMFProblem(TunedProblem):
         if k <= self._ramp:
             self._tighten(k)
             return True
-        return super().revise(k, progress, stalled)
+        if super().revise(k, progress, stalled):
+            return True
+        return bool(stalled) and self._on_a_plateau(float(progress))
+
+    def _on_a_plateau(self, progress: float) -> bool:
+        """Tell whether progress is slight only beside noise, not beside the model.
+
+        Where the components beyond the first explain less than they leave, one of them
+        can turn a long way and hardly change the objective.
+        """
+        objective = self.objective()
+        if (
+            progress <= self.noise
+            or not 0 <= (explained := self._explained()) < objective
+        ):
+            return False
+        size = objective * max((explained / objective) ** 2, _LEAST_SIZE)
+        return progress > self.leeway * self._tol * max(size, self._tol * self.scale)
+
+    def _explained(self) -> float:
+        """Return how much the loss would rise if the model had rank one."""
+        block = self.components
+        if not isinstance(block, Entrywise):
+            squares = np.linalg.eigvals(block.G @ gram(block.x)).real
+            return (squares.sum() - squares.max()) / 2
+        W, H = block.other, block.x
+        rows, columns = H.sum(axis=1) @ W, W.sum(axis=1) @ H
+        codes = rows[None] / (rows.sum() or 1)
+        return block.terms.losses(columns[None], codes).sum() - block.loss()
 
     def finish(self) -> None:
         block = self.components
@@ -61,7 +96,10 @@ class NMFProblem(TunedProblem):
 
     def _may_drift(self, k: int) -> bool:
         block = self.components
-        return k % 20 == 1 or block.alpha != block.beta or isinstance(block, Entrywise)
+        return (
+            k % (4 if isinstance(block, Entrywise) else 20) == 1
+            or block.alpha != block.beta
+        )
 
     def _hold_scale(self) -> None:
         """Undo a drift of scale between the factors: the loss does not resist it."""

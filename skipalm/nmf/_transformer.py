@@ -115,7 +115,19 @@ class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         return -objective.value(data, codes, H, loss) / data.shape[0]
 
     def _validated(self, X: Input, reset: bool) -> Matrix:
+        if not reset and self._needs_no_validation(X):
+            return X
         return validate_data(self, standardise(X), reset=reset, **INPUT_RULES)
+
+    def _needs_no_validation(self, X: Input) -> bool:
+        """Tell a plain array of the right width; validating takes as long as a row."""
+        return (
+            type(X) is np.ndarray
+            and X.dtype in INPUT_RULES["dtype"]
+            and X.shape[1:] == (getattr(self, "n_features_in_", None),)
+            and len(X) > 0
+            and not hasattr(self, "feature_names_in_")
+        )
 
     def _chunks(self, X: Input, weights: Input) -> Input:
         """Check a Dask array against the fitted model, and return it by samples."""
@@ -152,7 +164,8 @@ class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
         self, X: Input, weights: Input
     ) -> tuple[Objective, Data, Array, float]:
         """Return the objective, the checked X, its codes and their loss."""
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():  # Asking scikit-learn takes longer.
+            check_is_fitted(self)
         self._settings()
         objective = self._fitted_objective()
         data = objective.data(self._validated(X, reset=False), weights)

@@ -72,16 +72,20 @@ class SweptAtoms(SweptFactor):
 
     prox: OnRows
 
-    def _sweep(self, x: Array, M: Array, gain: Array, B: Array, n_sweeps: int) -> None:
-        prox = self.prox
+    def _swept(
+        self, x: Array, previous: Array, G: Array, B: Array, tau: float, n_sweeps: int
+    ) -> Array:
+        prox, (M, gain) = self.prox, self._coefficients(G, tau * G.diagonal())
+        x = np.maximum(x + x.dtype.type(self.beta) * (x - previous), prox.floor)
         if prox.model.rank_one:
             for j in range(len(x) if n_sweeps else 0):
                 x[j] = prox(gain[j] * B[j] - M[j] @ x)
-            return
+            return x
         run = x.shape[1] // prox.atom_shape[0] * prox.model.zero_mean
         _sweep_atoms(
             x, M, gain, B, prox.floor, run, min(n_sweeps, 3), np.empty_like(x[0])
         )
+        return x
 
 
 class ImputingAtoms(ImputingFactor, SweptAtoms):

@@ -1,0 +1,109 @@
+"""The first stage of a large fit: cheap iterations on an approximation of X.
+
+They cross the long, flat valleys. The few iterations on X that follow only add what the
+approximation lacks.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._compute.dense import inner, product
+from .._factor.penalty import Penalty
+from .._factor.table import Table
+from .._factor.tuned import SweptFactor
+from .._typing import Array
+from ..engine._driver import solve
+from ..engine._problem import Stepper
+from ..engine._settings import Settings
+from ._low_rank import LowRank
+from ._problem import NMFProblem
+
+_PER_ITERATION, _MOST = 10, 400  # Cheap iterations for each of max_iter, and in all.
+_LEAST_SWEEPS = 4
+_CHEAP = 0.6  # The most that its products may cost, as a share of those with X.
+_NOISE = 5e-8  # Of an objective from float32 products, as a share of the scale.
+
+
+class _RoughFactor(SweptFactor):
+    """A factor that sees the other one only through the subspace."""
+
+    def __init__(
+        self,
+        x: Array,
+        penalty: Penalty,
+        data: LowRank,
+        shuffler: np.random.RandomState | None,
+    ) -> None:
+        super().__init__(np.ascontiguousarray(x, np.float32), penalty, data, shuffler)
+        self.far, self.near = data.sides(penalty.axis)
+        self.n_sweeps = max(self.n_sweeps, _LEAST_SWEEPS)
+
+    def face(self, other: Array) -> None:
+        self.seen = product(other, self.far.T)
+        self.G, self.B = product(other, other.T), product(self.seen, self.near)
+
+    def widen(self) -> None:
+        super().widen()
+        self.far, self.near = self.far.astype(float), self.near.astype(float)
+
+
+class _RoughProblem(NMFProblem):
+    """Its objective is that of the codes and the components that they faced.
+
+    That is half an iteration late, but needs no product of its own.
+    """
+
+    codes: _RoughFactor
+    components: _RoughFactor
+    leeway = 5.0  # It stops at half the rate of progress at which those on X then do.
+
+    def __init__(
+        self,
+        data: Table,
+        codes: _RoughFactor,
+        components: _RoughFactor,
+        settings: Settings,
+    ) -> None:
+        super().__init__(data, codes, components, settings)
+        self.noise, self._faced_penalty = _NOISE * self.scale, 0.0
+
+    def prepare(self, block: Stepper) -> None:
+        if block is self.codes:
+            ahead = self.components.extrapolated(self.components.beta)
+            self._faced_penalty = self.components.prox.value(ahead)
+            self.codes.face(ahead)
+        else:
+            super().prepare(block)
+
+    def objective(self) -> float:
+        W, H = self.codes, self.components
+        loss = self.scale + inner(W.G, H.G) / 2 - inner(W.seen, H.seen)
+        return loss + W.penalty() + self._faced_penalty
+
+
+def worth_it(data: Table, W: Array, H: Array) -> bool:
+    """Tell whether iterations on the approximation are much cheaper than on X."""
+    k = len(H)
+    work = (k + 8) * LowRank.rank(k, data.shape) * sum(data.shape)
+    cheaper = work < _CHEAP * data.projection_work(k)
+    return cheaper and data.rough_dtype(k, W, H) == np.float32
+
+
+def refined(
+    factors: tuple[Array, Array],
+    penalties: tuple[Penalty, Penalty],
+    data: Table,
+    low_rank: LowRank,
+    settings: Settings,
+    shuffler: np.random.RandomState | None,
+) -> tuple[Array, Array]:
+    """Return the codes and the components, fitted to the approximation of ``data``."""
+    codes, components = (
+        _RoughFactor(x, on, low_rank, shuffler)
+        for x, on in zip(factors, penalties, strict=True)
+    )
+    n_iter = min(_PER_ITERATION * settings.max_iter, _MOST)
+    settings = replace(settings, max_iter=n_iter, tol=settings.tol or Settings.tol)
+    solve(_RoughProblem(data, codes, components, settings), settings)
+    return codes.x, components.x
