@@ -102,7 +102,7 @@ def filaments(rng, shape=(256, 256)):
     return ndimage.gaussian_filter(scene, 0.8)
 
 
-def beads(rng, shape=(32, 96, 96)):
+def beads(rng, shape=(52, 108, 108)):
     """Solid balls, 3 to 5 voxels across."""
     scene, grid = np.zeros(shape), np.ogrid[tuple(slice(n) for n in shape)]
     for _ in range(np.prod(shape) // 4000):
@@ -118,6 +118,13 @@ def nuclei(rng, shape=(256, 256)):
     return special.expit(12 * (body / body.std() - 0.7)) * np.exp(
         0.25 * mottle / mottle.std()
     )
+
+
+def lattice(shape, spacing, width):
+    """Return equal Gaussian sources, each in the middle of a box of its own."""
+    scene = np.zeros(shape)
+    scene[(slice(spacing // 2, None, spacing),) * len(shape)] = 1
+    return ndimage.gaussian_filter(scene, width)
 
 
 def _crop(rng, picture, shape):
