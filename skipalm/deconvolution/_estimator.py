@@ -5,12 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import OneToOneFeatureMixin
-from sklearn.utils import Tags
-from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
-from .._checks.arrays import is_dask
 from .._checks.parameters import ARRAY, BOOLEAN, NONE, POSITIVE, Kind, integer, one_of
 from .._checks.samples import SAMPLE_KINDS, VOLUME_KERNEL_SIZE, Samples, read_samples
 from .._checks.warnings import warn
@@ -25,32 +20,22 @@ from ._classic import ClassicFitter
 from ._inputs import (
     KernelSize,
     cut_to_fit,
-    edited,
     given_kernel,
     kernel_bound,
-    require_whole,
+    number,
     white_of,
 )
-from ._instruments import volumes
 from ._instruments.choice import PRIORS
 from ._instruments.examination import Examination
 from ._instruments.fitter import InstrumentFitter
-from ._instruments.model import Model
-from ._instruments.noise import Noise
-from ._instruments.restorer import InstrumentRestorer
-from ._restoration.restorer import Restorer, blur, fill_gaps
 from ._search.fitter import SearchFitter
-from ._search.likelihood import log_likelihood
 from ._search.shapes import padded
-from ._statistics import SATURATED
 from ._task import Blur, Fitter, Task
-
-_MOST_CLIPPED = 0.01  # Of the light. Ringing overshoots white by less.
-_LEAST_SATURATED = 1e-3  # Of the pixels, to show that a guess of white is right.
+from ._transformer import KernelTransformer
 
 
 @shared_docs
-class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
+class BlindDeconvolver(KernelTransformer):
     """Find the one blur that all samples share, and remove it.
 
     The model is that of Pock and Sabach, for an image u in its range and a kernel k
@@ -163,17 +148,6 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
     True
     """
 
-    kernel_: Array
-    blur_found_: bool
-    prior_: str
-    noise_model_: str
-    gain_: Array
-    gamma_: float
-    data_weight_: float
-    theta_: float
-    _constants: Array  # Each channel's variance is its gain times its mean, plus this.
-    _automatic: tuple[float, float] | None  # An instrument's weight and theta.
-
     _block_names = ("image", "kernel")
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseIPALM._kinds,
@@ -285,170 +259,6 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
                 self._warn_of_no_blur()
         return self
 
-    @shared_docs
-    def transform(self, X: Input) -> Array | list[Array]:
-        """Restore each sample with the fitted kernel.
-
-        Parameters
-        ----------
-        {samples}
-
-        Returns
-        -------
-        ndarray or list of ndarray
-            Floats in the shape and the units of X.
-        """
-        if is_dask(X):
-            self._check_chunks(X)
-            return self._transform_chunks(X, X.shape[1:])
-        samples = self._read(X)
-        n_colours = self._count_colours(samples)
-        if self.kernel_.max() == 1 and self.data_weight == "auto":
-            fill = volumes.fill_gaps if samples.ndim > 2 else fill_gaps
-            return edited(samples, n_colours, fill)
-        if self._automatic is None:
-            return self._restore_photographs(samples, n_colours)
-        return edited(samples, n_colours, self._instrument_restorer(*self._automatic))
-
-    @shared_docs
-    def inverse_transform(self, X: Input) -> Array | list[Array]:
-        """Blur each sample with the fitted kernel.
-
-        Parameters
-        ----------
-        {samples}
-
-        Returns
-        -------
-        ndarray or list of ndarray
-            Floats in the shape and the units of X.
-        """
-        samples = self._read(X)
-        kernel, white = np.atleast_2d(self.kernel_), self.data_range_
-
-        def draw(item: Array, out: Array) -> None:
-            if samples.ndim > 2:
-                volumes.blur(item, kernel, self._circular, out)
-            else:
-                values = item / np.float64(white)
-                out[...] = white * blur(values, kernel, self.gamma_, self._circular)
-
-        return edited(samples, self._count_colours(samples), draw)
-
-    @shared_docs
-    def score(self, X: Input, y: object = None) -> float:
-        """Return the log-likelihood of the kernel, with the sharp image integrated out.
-
-        It needs no sharp image. It sees only the magnitude of the kernel's spectrum,
-        and does not depend on the weights.
-
-        Parameters
-        ----------
-        {samples}
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        float
-            The mean over samples and frequencies; higher is better.
-        """
-        if is_dask(X):
-            return self._score_chunks(X)
-        samples = self._read(X)
-        kernel, n_colours = np.atleast_2d(self.kernel_), self._count_colours(samples)
-        scores = [
-            volumes.log_likelihood(item[:n_colours], kernel)
-            if samples.ndim > 2
-            else log_likelihood(item[:n_colours], kernel, self.data_range_)
-            for item in samples.items
-        ]
-        return float(np.mean(scores))
-
-    def _has_columns(self) -> bool:
-        return hasattr(self, "n_features_in_") or not self.__sklearn_is_fitted__()
-
-    @available_if(_has_columns)
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the input columns.
-
-        Only a fit to a table has this method, and so only that obeys ``set_output``.
-
-        Parameters
-        ----------
-        input_features : array-like of str or None, default=None
-            The names, which must match those seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of str
-            One name for each column.
-        """
-        return super().get_feature_names_out(input_features)
-
-    def _read(self, X: Input) -> Samples:
-        check_is_fitted(self)
-        self._settings()
-        samples = read_samples(self, X, self._ndim)
-        samples.kernel_shape(self.kernel_.shape, self._circular)
-        return samples
-
-    def _count_colours(self, samples: Samples) -> int:
-        """Return how many channels share the blur; in doubt, as many as in ``fit``."""
-        if self.alpha_channel == "auto" and samples.n_channels == self._n_channels:
-            return len(self.gain_)
-        return count_colours(samples, self.alpha_channel)
-
-    def _restore_photographs(
-        self, samples: Samples, n_colours: int
-    ) -> Array | list[Array]:
-        classic = self.solver == "classic"
-        if classic or self._circular:
-            require_whole(samples.shapes.prod(axis=1).max() * samples.n_channels)
-        tol = self.tol if classic else 2 * self.tol
-        restorer = Restorer(
-            kernel=np.atleast_2d(self.kernel_).astype(np.float64),
-            gamma=self.gamma_,
-            weight=_number(self.data_weight) or self.data_weight_,
-            theta=_number(self.theta) or self.theta_,
-            white=self.data_range_,
-            has_white=self._has_white,
-            circular=self._circular,
-            classic=classic,
-            robust=self._robust,
-            settings=replace(self._transform_settings(), tol=tol),
-        )
-
-        def restore(item: Array, out: Array) -> None:
-            bounded = replace(restorer)
-            bounded(item, out)
-            if self.data_range != "auto" or item.dtype == np.uint8:
-                return
-            saturated = np.mean(item >= SATURATED * self.data_range_) > _LEAST_SATURATED
-            if saturated or not self._robust:
-                bounded.warn_if_clipped()
-            elif bounded.most_clipped > _MOST_CLIPPED:  # That was not white.
-                out[...] = item
-                replace(restorer, has_white=False)(item, out)
-
-        return edited(samples, n_colours, restore)
-
-    def _instrument_restorer(self, weight: float, theta: float) -> InstrumentRestorer:
-        """Return it, given the automatic weights."""
-        model = Model(
-            self.prior_,
-            strength=weight / (_number(self.data_weight) or self.data_weight_),
-            theta=(_number(self.theta) or self.theta_) / theta,
-        )
-        return InstrumentRestorer(
-            psf=self.kernel_.astype(np.float64),
-            model=model,
-            noises=list(map(Noise, self.gain_.tolist(), self._constants.tolist())),
-            white=_number(self.data_range),
-            circular=self._circular,
-            settings=self._transform_settings(),
-        )
-
     def _fitter(
         self, task: Task, examination: Examination, settings: Settings
     ) -> Fitter:
@@ -487,9 +297,9 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             shape=shape,
             trim=finds_size,
             start=None if given is None else padded(np.atleast_2d(given), shape),
-            gamma=_number(self.gamma),
-            weight=_number(self.data_weight),
-            theta=_number(self.theta),
+            gamma=number(self.gamma),
+            weight=number(self.data_weight),
+            theta=number(self.theta),
         )
 
     def _attributes(
@@ -498,7 +308,6 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
         kernel = found.kernel.astype(np.float64) / found.kernel.sum(dtype=np.float64)
         kernel = kernel.reshape(kernel.shape[-samples.ndim :]).astype(samples.dtype)
         findings = examination.findings(found)
-        weight, theta = findings.weights or (found.weight, found.theta)
         gains, constants = np.transpose(findings.noises)
         return {
             "kernel_": kernel,
@@ -509,10 +318,10 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
             "background_": findings.backgrounds,
             "gamma_": found.gamma,
             "noise_": findings.deviation,
-            "data_weight_": _number(self.data_weight) or weight,
-            "theta_": _number(self.theta) or theta,
+            "data_weight_": number(self.data_weight) or findings.weight,
+            "theta_": number(self.theta) or findings.theta,
             "_constants": constants,
-            "_automatic": findings.weights,
+            "_reference": findings.reference,
         }
 
     def _warn_of_no_blur(self) -> None:
@@ -538,16 +347,6 @@ class BlindDeconvolver(OneToOneFeatureMixin, BaseIPALM):
                 gain_=np.zeros(1),
                 background_=np.zeros(1),
                 _n_channels=1,
-                _automatic=None,
+                _reference=None,
                 _robust=False,
             )
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-
-def _number(value: float | str) -> float | None:
-    """Return a parameter's number, or None for ``"auto"``."""
-    return None if isinstance(value, str) else float(value)

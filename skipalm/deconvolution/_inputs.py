@@ -27,6 +27,11 @@ class White(NamedTuple):
     bounds: bool  # A mere peak of blurred data is no bound on the sharp ones.
 
 
+def number(value: float | str) -> float | None:
+    """Return a parameter's number, or None for ``"auto"``."""
+    return None if isinstance(value, str) else float(value)
+
+
 def white_of(items: Sequence[Array], ndim: int, data_range: float | str) -> White:
     """Return the given white, or else the one that ``items`` suggest."""
     if all(np.isnan(item).all() for item in items):

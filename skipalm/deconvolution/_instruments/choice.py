@@ -20,6 +20,8 @@ PRIORS = "texture", "edges", "smooth", "points"
 _POINT_SIZE = 0.25
 # Slopes of the spectrum. That of points is 0, of lines 1/2, and of outlines 1 or more.
 _STARRY, _THIN = 0.25, 0.75
+_CHANCE = 1.5  # By this much their log-likelihood may fall short.
+_COMPACT_SIZE = 0.45  # Sources of less variance are hardly wider than one entry.
 _PEAKED = 0.2  # The least rebound of peaks.
 
 
@@ -45,7 +47,17 @@ def are_points(evidence: Evidence, psf: Array) -> bool:
     points = spectrum.fit(cells, POINTS)
     wider = spectrum.fit(cells, Shape(least_size=_POINT_SIZE))
     anything = spectrum.fit(cells, ANY)
-    return points.cost < wider.cost and not points.loses_to(anything)
+    return points.cost < wider.cost + _CHANCE and not points.loses_to(anything)
+
+
+def are_compact(evidence: Evidence, psf: Array) -> bool:
+    """Whether the sources are nearly points, as stars between pixels are."""
+    if evidence.lean <= 0:
+        return False
+    spectrum = evidence.spectrum.detail(psf)
+    cells = spectrum.cells(psf)
+    peaks = spectrum.fit(cells, PEAKS)
+    return peaks.size.max() < _COMPACT_SIZE and not peaks.loses_to(spectrum.fit(cells))
 
 
 def all_are_points(evidence: Evidence, psf: Array) -> bool:

@@ -8,13 +8,14 @@ import numpy as np
 from ..._typing import Array
 from .._statistics import Statistics
 from .._task import Blur, Task
-from .choice import Choice, choose, photograph
+from .choice import Choice, are_compact, choose, photograph
 from .evidence import Evidence, ceiling_of
 from .floor import filled, find_floor
 from .noise import Noise
 from .psf import widths
 from .windows import own_axes, places
 
+_COMPACT_WEIGHT = 8.0  # Sources that are nearly points bear that much less smoothing.
 _LEAST_SIDE = 32  # Shorter signals and smaller pictures do not show their kind.
 
 
@@ -22,7 +23,9 @@ class Findings(NamedTuple):
     noises: list[Noise]  # Of each channel, which may have a detector of its own.
     backgrounds: Array
     deviation: float  # Of the noise, in the caller's units.
-    weights: tuple[float, float] | None  # The automatic ones, but not of photographs.
+    weight: float
+    theta: float
+    reference: tuple[float, float] | None  # The two that give a prior its usual force.
 
 
 class Examination:
@@ -78,7 +81,9 @@ class Examination:
         if self.choice.is_photograph:
             deviation = blur.noise * white
             noises = [Noise(0.0, deviation * deviation)] * n_channels
-            return Findings(noises, np.zeros(n_channels), deviation, None)
+            return Findings(
+                noises, np.zeros(n_channels), deviation, blur.weight, blur.theta, None
+            )
         psf, main = (
             blur.kernel.reshape(blur.kernel.shape[-self.ndim :]),
             self.evidence.main,
@@ -89,7 +94,15 @@ class Examination:
         deviation = float(np.sqrt(self.noises[main].variance(mean)))
         relative = deviation / white
         weights = Statistics(relative, contrast=1.0).weights(relative)
-        return Findings(self.noises, np.array(backgrounds), deviation, weights)
+        weight, theta = weights
+        smooth = (blur.prior or self.choice.prior) == "smooth"
+        if smooth and all(
+            are_compact(self.evidence.of_channel(c), psf) for c in range(n_channels)
+        ):
+            weight *= _COMPACT_WEIGHT
+        return Findings(
+            self.noises, np.array(backgrounds), deviation, weight, theta, weights
+        )
 
     def _background(self, channel: int, spread: Array) -> float:
         """Return the level of the sky or of the continuum, in the windows."""

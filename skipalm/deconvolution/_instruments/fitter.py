@@ -27,6 +27,8 @@ _FEATURE_SIZE = 0.8
 # not show how much of their width is their own.
 _FEATURE_SHARE = 0.4
 _LEAST_PURITY = 0.75
+_STARRY = 1.2  # The least contrast of stars.
+_DOUBT = 0.2  # Of the usual. A PSF that is too wide does much harm.
 _MOST_STRETCHES = 12
 _TRIAL = Settings(max_iter=48, tol=1e-3)
 _MOST_SCENES = 4
@@ -137,9 +139,13 @@ class InstrumentFitter:
         if start is not None and fit.loses_to(self._narrowed):
             return None
         trial = self._reshaping(psf)
-        if trial.scenes:
-            solve(Restoration(trial.scenes), _TRIAL)
-        return psf if trial.purity() > _LEAST_PURITY else None
+        if not trial.scenes:
+            return None
+        solve(Restoration(trial.scenes, _TRIAL.tol), _TRIAL)
+        # Beads of one size look just like points under a wider PSF. Stars, which truly
+        # are points, differ widely in brightness.
+        starry = start is None or (evidence.ndim < 3 and trial.contrast() > _STARRY)
+        return psf if starry and trial.purity() > _LEAST_PURITY else None
 
     @cached_property
     def _narrowed(self) -> Fit:
@@ -148,7 +154,6 @@ class InstrumentFitter:
     @cached_property
     def too_wide(self) -> bool:
         """Whether no scene at all could give the data under the given PSF."""
-        start = self.start
-        return start is not None and self._fit_of_start(start, ANY).loses_to(
-            self._narrowed
-        )
+        if self.start is None:
+            return False
+        return self._fit_of_start(self.start, ANY).loses_to(self._narrowed, _DOUBT)

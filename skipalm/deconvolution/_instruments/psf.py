@@ -9,6 +9,7 @@ from ..._typing import Array
 
 _MOST_NEGATIVE = 0.25  # Of the peak. Noise dips less; a filter with lobes dips more.
 _CLEAR = 3  # Noise deviations, above which an entry shows light by itself.
+_MOST_ELONGATED = 4.0  # The PSF of optics, as in a section along their axis.
 _LOBES = 4  # Of the windowed sinc that resamples a PSF.
 
 
@@ -85,12 +86,15 @@ def zoomed(psf: Array, factors: Array) -> Array:
 def is_bell(psf: Array) -> bool:
     """Tell the PSF of optics from a camera's shake or a lens far out of focus.
 
-    It falls from one peak in every direction, so a Gaussian is much like it.
+    It falls from one peak in every direction, so a Gaussian is much like it. So is
+    a thin one like a straight shake, which therefore does not count.
     """
     lags = np.indices(psf.shape).reshape(psf.ndim, -1).astype(float)
     weights = np.square(psf).ravel() / np.square(psf).sum()
     lags -= (lags @ weights)[:, None]
     spread = 2 * (lags * weights) @ lags.T + 0.01 * np.eye(psf.ndim)
+    if np.linalg.cond(spread) > _MOST_ELONGATED**2:
+        return False
     bell = np.exp(-np.sum(lags * np.linalg.solve(spread, lags), axis=0) / 2)
     likeness = bell @ psf.ravel() / np.linalg.norm(bell) / np.linalg.norm(psf)
     return bool(likeness > 0.94)

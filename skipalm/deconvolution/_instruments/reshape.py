@@ -106,3 +106,16 @@ class Reshaping(Restoration):
             alone += np.vdot(light, core)
             near += np.vdot(light, around) * np.prod(np.sqrt(2 * np.pi) * deviations)
         return float(alone / near) if near else 0.0
+
+    def contrast(self) -> float:
+        """Return 1 if the sources are equally bright, and more if they differ."""
+        fluxes = []
+        for scene in self.scenes:
+            light = scene.x[scene.measurement.grid.inside].astype(float) ** 2
+            peaks = light == ndimage.maximum_filter(light, 5)
+            fluxes.append(
+                ndimage.uniform_filter(light, 5)[peaks] * scene.measurement.unit
+            )
+        flux = np.concatenate(fluxes)
+        flux /= flux.max() or 1
+        return float(flux.sum() * np.sum(flux**3) / (np.sum(flux**2) ** 2 or 1))

@@ -11,11 +11,12 @@ from functools import lru_cache, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, linalg, signal
 
 from ..._typing import Array
 
 _CELL_RATIO = {1: 1.08, 2: 1.18}  # Between a cell's frequencies; with more axes, 1.3.
+_SHORT = 128  # Along longer axes, a taper moves too little power to matter.
 _STEEPEST = 4.0
 _LOWEST = 0.3  # Of a PSF's band. Below lies the layout of a scene, and its background.
 
@@ -48,21 +49,31 @@ class Fit(NamedTuple):
     size: Array
     power: Array  # Of the sharp scene in each cell, over that of the noise.
 
-    def loses_to(self, other: "Fit") -> bool:
+    def loses_to(self, other: "Fit", doubt: float = 1.0) -> bool:
         """Whether ``other`` is better by more than chance and a crude model explain."""
-        return self.cost - other.cost > 5 + 0.01 * other.n_informative
+        return self.cost - other.cost > 2 + doubt * (3 + 0.01 * other.n_informative)
+
+
+class _Axis(NamedTuple):
+    taper: Array
+    sums: Array  # The matrix that sums frequencies into cells.
+    leaks: Array  # The same, with the power that the taper moves between cells.
+    squares: Array  # Of the frequencies.
 
 
 @lru_cache(32)
-def _axis(n: int, ratio: float, half: bool) -> tuple[Array, Array, Array]:
-    """Return the taper, the matrix that sums frequencies into cells, and squares."""
-    index = np.arange(n // 2 + 1) if half else np.rint(abs(fft.fftfreq(n)) * n)
+def _axis(n: int, ratio: float, half: bool) -> _Axis:
+    index = np.rint(abs(fft.fftfreq(n)) * n)
     cell = np.unique(np.log1p(index) // np.log(ratio), return_inverse=True)[1]
     taper = signal.windows.tukey(n + 2, 0.5)[1:-1] if n > 8 else np.ones(n)
     taper = taper / np.sqrt(np.mean(taper**2))
-    sums = cell[:, None] == np.arange(cell.max() + 1)
-    squares = (2 * np.pi * index / n) ** 2
-    return taper.astype("f"), sums.astype("f"), squares.astype("f")
+    kept = n // 2 + 1 if half else n
+    sums = leaks = cell[:kept, None] == np.arange(cell.max() + 1)
+    if n <= _SHORT:
+        leaks = linalg.circulant(abs(fft.fft(taper) / n) ** 2)[:, :kept] @ sums
+        leaks[1 : n - kept + 1] += leaks[: kept - 1 : -1]  # From the other half.
+    squares = (2 * np.pi * index[:kept] / n) ** 2
+    return _Axis(*(a.astype(np.float32) for a in (taper, sums, leaks[:kept], squares)))
 
 
 def _summed(values: Array, matrices: Sequence[Array]) -> Array:
@@ -77,17 +88,15 @@ class Spectrum:
     def __init__(self, windows: Sequence[Array]) -> None:
         self.shape = shape = windows[0].shape
         ratio = _CELL_RATIO.get(len(shape), 1.3)
-        tapers, self._sums, self._squares = zip(
+        tapers, sums, self._leaks, self._squares = zip(
             *(_axis(n, ratio, i == len(shape) - 1) for i, n in enumerate(shape)),
             strict=True,
         )
         taper = reduce(np.multiply.outer, tapers)
         tapered = ((w - np.vdot(w, taper) / taper.sum()) * taper for w in windows)
         power = reduce(np.add, map(self._power, tapered))
-        self._sizes = reduce(np.multiply.outer, [s.sum(0) for s in self._sums]).ravel()
-        self.power = (
-            _summed(power, self._sums) / self._sizes / taper.size / len(windows)
-        )
+        self._sizes = reduce(np.multiply.outer, [s.sum(0) for s in sums]).ravel()
+        self.power = _summed(power, sums) / self._sizes / taper.size / len(windows)
         # A taper makes neighbours alike, and the mean says nothing.
         self.counts = self._sizes.astype(float) * len(windows) / 1.35 ** len(shape)
         self.counts[0] = 0
@@ -98,9 +107,9 @@ class Spectrum:
 
     def cells(self, psf: Array) -> Cells:
         power = self._power(psf) + np.float32(1e-20)
-        gain, squares = _summed(power, self._sums), []
+        gain, squares = _summed(power, self._leaks), []
         for axis, square in enumerate(self._squares):
-            matrices = list(self._sums)
+            matrices = list(self._leaks)
             matrices[axis] = matrices[axis] * square[:, None]
             squares.append(_summed(power, matrices) / gain)
         return Cells(gain / self._sizes, np.array(squares))
