@@ -32,7 +32,8 @@ def entrywise_block(
         constrained = penalty.total is not None or penalty.volume is not None
         scoring = constrained or {"auto": small, "exact": False}.get(lipschitz, True)
         return (ScoringFactor if scoring else MultiplicativeFactor)(x, penalty, terms)
-    if penalty.limit is not None and penalty.total is None:
+    scorable = penalty.positive and not penalty.axis and small
+    if penalty.limit is not None and penalty.total is None and not scorable:
         return ImputingFactor(x, penalty, terms)
     imputing = suits_imputing(terms.data) and not (coding and small)
     return (ImputingFactor if imputing else ScoringFactor)(x, penalty, terms)

@@ -25,6 +25,13 @@ def _stored_by(X: Matrix, axis: int) -> Array:
     return np.bincount(X.indices, minlength=X.shape[1]) if axis else np.diff(X.indptr)
 
 
+def _column_sums(X: Matrix, values: Array) -> Array:
+    """Add up ``values``, which has an entry for each that X, dense or CSR, stores."""
+    if sparse.issparse(X):
+        return np.bincount(X.indices, values, minlength=X.shape[1])
+    return values.sum(axis=0)
+
+
 class Data(Table):
     """A checked dense or sparse matrix, which is read in place.
 
@@ -103,12 +110,14 @@ class Data(Table):
         values[holes] = 0
         if self.is_sparse:
             X = sparse.csr_array((values, X.indices, X.indptr), X.shape)
-        sums = np.ravel((X if self.is_sparse else values).sum(axis=0))
-        means = sums / np.maximum(self.observed_by(1), 1)
-        expected = means[X.indices] if self.is_sparse else means
+        counts = self.observed_by(1)
         if entries is not None:
-            own = entries.data if self.is_sparse else entries
+            own = entries.tocsr().data if self.is_sparse else entries
             trust = np.minimum(own / (_LITTLE_WEIGHT * np.median(own[~holes])), 1)
+            counts = counts - _column_sums(X, np.where(holes, 0, 1 - trust))
+        sums = _column_sums(X, values if entries is None else values * trust)
+        means = sums / np.maximum(counts, 1)
+        expected = means[X.indices] if self.is_sparse else means
         np.copyto(values, expected, where=holes, casting="same_kind")
         if self.stored_only or entries is not None:
             values -= expected

@@ -17,6 +17,7 @@ from .multiplicative import exponent, extrapolated_in_proportion
 from .penalty import Penalty
 from .quadratic import Quadratic, packed, sweep_columns
 from .simplex import sweep_on_simplex
+from .support import revise_own_supports
 from .sweeps import extrapolate
 from .terms import Terms
 
@@ -119,12 +120,16 @@ class ScoringFactor(Entrywise):
             model.slope[:] /= tau
         start = model.slope.copy() if self.exact else slope
         lower = self._lower(z)
+        penalty = penalty if tau == 1 else replace(penalty, l1=penalty.l1 / tau)
+        limited = penalty.limit is not None and penalty.total is None
+        if limited:
+            revise_own_supports(x, model, penalty)
         (sweep_columns if penalty.total is None else sweep_on_simplex)(
             x,
             model,
             lower,
-            penalty if tau == 1 else replace(penalty, l1=penalty.l1 / tau),
-            locks=not self.exact,
+            penalty,
+            locks=limited or not self.exact,
             order=self.order,
             n_sweeps=self.n_sweeps,
         )

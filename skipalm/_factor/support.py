@@ -1,8 +1,13 @@
 """Compiled choice of the few components that each sample may use."""
 
+import numpy as np
+
 from .._compute.jit import kernel
+from .._compute.threads import parallel_for
 from .._typing import Array
 from ..prox._top import keep_largest
+from .penalty import Penalty
+from .quadratic import Quadratic, pair_index
 
 
 @kernel
@@ -78,3 +83,41 @@ def revise_supports(
             _move(w, slope, G, entrant, slope[entrant] * inverse[entrant])
         for j in range(k):
             x[j, i] = w[j]
+
+
+@kernel
+def _revise_each(
+    x: Array,
+    model: Quadratic,
+    index: Array,
+    l1: float,
+    limit: int,
+    space: tuple[Array, Array, Array, Array],
+    start: int,
+    stop: int,
+) -> None:
+    column, G, B, rows = space
+    k, own = len(x), model.bends.shape[1] > 1
+    for i in range(start, stop):
+        for j in range(k):
+            column[j, 0], B[j, 0] = x[j, i], -model.slope[j, i]
+            for m in range(k):
+                G[j, m] = model.bends[index[j, m], i * own]
+                B[j, 0] += G[j, m] * x[m, i]
+        revise_supports(column, G, B, l1, limit, rows, 0, 1)
+        for j in range(k):
+            slope = -B[j, 0]
+            for m in range(k):
+                slope += G[j, m] * column[m, 0]
+            x[j, i], model.slope[j, i] = column[j, 0], slope
+
+
+def revise_own_supports(x: Array, model: Quadratic, penalty: Penalty) -> None:
+    """Do the same where each column has its own Gram matrix; the slope moves along."""
+    k, index, limit = len(x), pair_index(len(x)), penalty.limit or 0
+
+    def task(start: int, stop: int) -> None:
+        space = np.empty((k, 1)), np.empty((k, k)), np.empty((k, 1)), np.empty((3, k))
+        _revise_each(x, model, index, float(penalty.l1), limit, space, start, stop)
+
+    parallel_for(task, x.shape[1], work=x.size * 100 * (limit + k))

@@ -136,7 +136,8 @@ class SweptFactor(Factor):
         inertia, out = np.array(self.beta, dtype, ndmin=1), np.empty_like(x)
         G = G.astype(dtype, copy=False)
 
-        def task(*part: int) -> None:
+        def task(start: int, stop: int) -> None:
+            part = start, stop
             tile = own_scratch(3 * len(x), dtype, BROAD)
             sweep(x, previous, inertia, G, B, terms, order, out, tile, part)
 
