@@ -73,8 +73,8 @@ default="frobenius"
         The beta divergence to minimise; the names stand for 2, 1 and 0. The non-zero
         limits and the classic solver need 2. At 0 or below, X must have no zeros.
     tol : float, default=1e-4
-        Stop when ten iterations move the objective by less than this share of it.
-        0 runs ``max_iter`` iterations.
+        Stop when the last iterations, usually ten, move the objective by less than this
+        share of it. 0 runs ``max_iter`` iterations.
     max_iter : int, default=200
         The most iterations of ``fit``.
     alpha_W : float or "auto", default=0.0
@@ -296,7 +296,11 @@ default="frobenius"
         codes = self._fit(X, y, W, H, weights)
         return self.transform(X) if is_dask(X) else codes
 
-    @available_if(BaseIPALM._can_stream)
+    def _can_stream(self) -> bool:
+        self._refuse("partial_fit", min_volume=self.min_volume)
+        return super()._can_stream()
+
+    @available_if(_can_stream)
     @with_callbacks
     @table_docs
     def partial_fit(
@@ -329,7 +333,7 @@ default="frobenius"
         """
         self._settings()
         began, fitted = perf_counter(), self.__sklearn_is_fitted__()
-        self._refuse("partial_fit", n_init=self.n_init > 1, min_volume=self.min_volume)
+        self._refuse("partial_fit", n_init=self.n_init > 1)
         warm = fitted and bool(np.any(self.components_))
         with self._fitting(0, X, y):
             X = self._validated(X, reset=not hasattr(self, "n_iter_"))

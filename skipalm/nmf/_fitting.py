@@ -218,7 +218,7 @@ class LocalFitting(Fitting):
             problem = ClassicProblem(self.data, codes, self.components)
         else:
             problem = NMFProblem(self.data, codes, self.components, settings)
-            if start.refined:
+            if start.refined and self.penalties[1].volume is None:
                 problem.patience = 1
         if not self.plain:
             problem.measure_by(self.terms.scale, self.terms.unit)

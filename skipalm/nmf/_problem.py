@@ -15,6 +15,8 @@ from ..engine._settings import Settings
 
 _RAMP = 20  # Iterations over which the limit on the components tightens.
 _LEAST_SIZE = 0.03  # Of the objective, against which progress is judged.
+# The volume chooses among factors of equal loss, so they move far for little gain.
+_IN_A_VALLEY = 0.05
 _MOST_DRIFT = 1e3  # Of the ratio between the lengths of a component and its codes.
 
 
@@ -36,6 +38,8 @@ class NMFProblem(TunedProblem):
         self._tighten(0)
         if isinstance(components, ScoringFactor) and not components.exact:
             self.patience, self.leeway = 3, 10.0  # Each is worth ten multiplicative.
+        if components.prox.volume is not None:
+            self.leeway *= _IN_A_VALLEY
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         on_W, on_H = self.codes.prox, self.components.prox

@@ -103,7 +103,8 @@ def refined(
         _RoughFactor(x, on, low_rank, shuffler)
         for x, on in zip(factors, penalties, strict=True)
     )
-    n_iter = min(_PER_ITERATION * settings.max_iter, _MOST)
+    n_iter = _PER_ITERATION * settings.max_iter
+    n_iter = n_iter if penalties[1].volume else min(n_iter, _MOST)
     settings = replace(settings, max_iter=n_iter, tol=settings.tol or Settings.tol)
     solve(_RoughProblem(data, codes, components, settings), settings)
     return codes.x, components.x

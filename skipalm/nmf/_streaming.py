@@ -17,7 +17,7 @@ from ..engine._driver import Run
 from ..engine._settings import Settings
 from ._fitting import Plan, Result
 
-_CODE_ITERATIONS, _COMPONENT_ITERATIONS = 4, 2
+_CODE_ITERATIONS, _COMPONENT_ITERATIONS = 4, 3
 _ENTRYWISE_CODES = Settings(max_iter=20, tol=1e-2)
 
 

@@ -1,6 +1,5 @@
 """The weight and the scale of the penalty on the components' volume."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +11,10 @@ from ._fitting import LocalFitting, Plan
 from ._low_rank import LowRank
 
 # Components count as one if they differ by less than this share of their length.
-_RESOLUTION = float(os.environ.get("RES", 0.1))
-_PER_NOISE = float(os.environ.get("PER", 0.5))
+_RESOLUTION = 0.2
+# White noise does best at about 1, and materials that vary at about a half. Too much
+# shrinks the simplex inside the data, which costs more than too little.
+_PER_NOISE = 0.5
 
 
 def _noise(data: Data, plan: Plan, terms: Terms) -> float:
@@ -31,13 +32,8 @@ def _noise(data: Data, plan: Plan, terms: Terms) -> float:
         return squares[k]
     unexplained = max(filled.squared_norm - squares[:k].sum(), squares[k])
     free = replace(plan.objective, sum_to_one=None, alpha_W=0.0, alpha_H=0.0)
-    loss = (
-        LocalFitting(
-            data, replace(plan.brief(15, 1e-2), objective=free, init=None), terms
-        )
-        .best()
-        .loss
-    )
+    trial = replace(plan.brief(15, 1e-2), objective=free, init=None)
+    loss = LocalFitting(data, trial, terms).best().loss
     return 2 * loss * squares[k] / (unexplained or 1)
 
 

@@ -12,6 +12,15 @@ ESTIMATORS = [
     ConvolutionalDictionaryLearning(),
     ConvolutionalDictionaryLearning(kernel_size=3),
 ]
+NMF_OPTIONS = [
+    {"allow_negative": True},
+    {"missing_values": 0},
+    {"alpha_W": "auto"},
+    {"sum_to_one": "codes"},
+    {"sum_to_one": "components"},
+    {"min_volume": "auto"},
+    {"beta_loss": "kullback-leibler"},
+]
 NOT_IN_CHECK_ESTIMATOR = [
     "check_dataframe_column_names_consistency",
     "check_get_feature_names_out_error",
@@ -28,6 +37,11 @@ NOT_IN_CHECK_ESTIMATOR = [
 @estimator_checks.parametrize_with_checks(ESTIMATORS)
 def test_check_estimator(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("options", NMF_OPTIONS, ids=str)
+def test_check_estimator_with_each_option_of_nmf(options):
+    estimator_checks.check_estimator(SparseNMF(2, **options), on_skip=None)
 
 
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
