@@ -1,6 +1,7 @@
 """Scikit-learn estimators on one engine for iPALM."""
 
 from . import _public, engine, metrics, plot, prox
+from ._precompile import precompile
 from .deconvolution._estimator import BlindDeconvolver
 from .deconvolution._function import deblur
 from .dictionary._estimator import ConvolutionalDictionaryLearning
@@ -20,6 +21,7 @@ __all__ = [
     "metrics",
     "non_negative_factorization",
     "plot",
+    "precompile",
     "prox",
     "select_rank",
 ]

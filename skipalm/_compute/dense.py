@@ -14,9 +14,7 @@ from .threads import parallel_for, serial_blas
 from .vectors import WIDE, scratch
 
 _BLOCK = 1 << 17  # Entries that are cast at a time, and so stay in the second cache.
-_SMALL = (
-    2.5e5  # Less work than this takes no longer than planning it; BLAS keeps serial.
-)
+_SMALL = 2.5e5  # Less work takes no longer than planning it, and BLAS keeps serial.
 _WORK_PER_PART = 1e7
 _MOST_PARTS = 16
 SERIAL_DOT = 10_000  # Up to this length, OpenBLAS does not wake its threads.

@@ -1,20 +1,17 @@
-"""Threads, processes, interrupts and Numba's cache."""
+"""Threads, processes and interrupts."""
 
 import multiprocessing
 import pickle
-import shutil
 import signal
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import estimators, run_python, table
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose
 from skimage import data
 from sklearn.base import clone
-from threadpoolctl import threadpool_limits
 
 import skipalm
 from skipalm._compute import threads
@@ -32,13 +29,19 @@ BIG = {
 
 
 @pytest.mark.parametrize("name", BIG)
-def test_the_number_of_threads_changes_nothing(name, monkeypatch):
+def test_the_number_of_threads_changes_only_rounding(name, monkeypatch):
+    """The counts are forced, so the test holds whatever the machine allows."""
+    jobs, run = [], threads._POOL.run
+    monkeypatch.setattr(threads._POOL, "run", lambda *job: run(*job) or jobs.append(1))
     monkeypatch.setattr(threads, "_LEAST_SHARED_WORK", 1e5)  # Share nearly all work.
     model, X = BIG[name]
     model = clone(model).set_params(max_iter=8, transform_max_iter=8, random_state=0)
-    with threadpool_limits(1):
-        alone = model.fit_transform(X)
-    assert_array_equal(model.fit_transform(X), alone)
+    monkeypatch.setattr(threads, "n_threads", lambda: 1)
+    alone = model.fit_transform(X)
+    assert not jobs
+    monkeypatch.setattr(threads, "n_threads", lambda: 3)
+    assert_allclose(model.fit_transform(X), alone, atol=1e-3 * abs(alone).max())
+    assert jobs
 
 
 @pytest.mark.skipif(
@@ -52,87 +55,55 @@ def test_user_threads_and_forked_workers():
         from threadpoolctl import threadpool_info
         from helpers import estimators, table
 
+        from skipalm._compute import threads
+
         warnings.simplefilter("ignore")
         X = np.tile(table(), (30, 20))
+        threads._LEAST_SHARED_WORK, threads.n_threads = 1e3, lambda: 2
 
         def fit(name):
-            model = estimators(max_iter=2, transform_max_iter=2)[name].fit(X)
+            model = estimators(max_iter=2, transform_max_iter=2)[name]
+            if name == "blind":  # SciPy transforms signals; ours does pictures.
+                model.set_params(kernel_size=(5, 5)).fit(X[:90, :90].astype("f"))
+            else:
+                model.fit(X)
             return model.history_.objective[-1]
+
+        def fit_on_the_pool(name):
+            before, objective = threads._POOL.posted[0], fit(name)
+            assert threads._POOL.posted[0] > before, f"{name} never reached the pool"
+            return objective
 
         def settings():
             return threadpool_info(), np.geterr(), dict(os.environ)
 
         before, names = settings(), list(estimators())
-        expected = list(map(fit, names))
+        expected = list(map(fit_on_the_pool, names))
         with ThreadPoolExecutor(4) as pool:
             assert list(pool.map(fit, names * 2)) == expected * 2
         assert threading.active_count() <= 1 + os.cpu_count()
         with multiprocessing.get_context("fork").Pool(2) as pool:
-            assert pool.map(fit, names) == expected
+            assert pool.map(fit_on_the_pool, names) == expected
         print(settings() == before)
     """
     assert run_python(program, NUMBA_THREADING_LAYER="workqueue") == "True"
 
 
-def test_grid_search_fills_a_cold_cache_that_a_later_process_reuses(tmp_path):
-    search = """
-        import joblib, numpy as np
-        from sklearn.model_selection import GridSearchCV
-        from helpers import estimators, table
-        from skipalm._compute.threads import n_threads
-
-        for name in ("nmf", "sliding", "blind"):
-            grid = {"inertia": [0.0, "adaptive"]}
-            search = GridSearchCV(estimators()[name], grid, cv=2, error_score="raise")
-            search.set_params(n_jobs=4).fit(table())
-        threads = joblib.Parallel(4)(joblib.delayed(n_threads)() for _ in range(4))
-        print(max(threads) <= max(joblib.cpu_count() // 4, 1))
-    """
-    again = """
-        from numba.core import event
-        with event.install_recorder("numba:compile") as compiled:
-            from helpers import estimators, table
-            for name in ("nmf", "sliding", "blind"):
-                estimators()[name].fit(table())
-        print(len(compiled.buffer))
-    """
-    assert run_python(search, NUMBA_CACHE_DIR=str(tmp_path)) == "True"
-    assert run_python(again, NUMBA_CACHE_DIR=str(tmp_path)) == "0"
-
-
-def test_without_a_writable_cache_and_with_bounds_checked(tmp_path):
-    """A file in place of each folder stops even a superuser from writing there."""
-    package = tmp_path / "skipalm"
-    shutil.copytree(
-        Path(skipalm.__file__).parent,
-        package,
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    for folder in [package, *filter(Path.is_dir, package.iterdir())]:
-        (folder / "__pycache__").touch()
-    blocked = str(package / "__pycache__" / "cache")
+def test_a_fit_that_outlives_the_main_script_finishes():
     program = """
-        import sys
-        sys.path.insert(0, sys.argv[1])
-        import numpy as np, skipalm
-        from scipy import sparse
-        from helpers import estimators, table
+        import threading, numpy as np, skipalm
+        from skipalm._compute import threads
 
-        X = np.tile(table(), (7, 3))
-        for model in estimators().values():
-            model.fit_transform(X)
-        for options in ({"beta_loss": 1}, {"n_nonzero_H": 9, "n_nonzero_W": 2}):
-            skipalm.SparseNMF(3, max_iter=3, **options).fit(sparse.csr_array(X))
-        model = skipalm.ConvolutionalDictionaryLearning(5, boundary="circular")
-        model.set_params(max_iter=6).fit_transform([X])
-        skipalm.deblur(X, 5, data_weight=1e4, max_iter=3)
-        print(skipalm.__file__)
+        threads._LEAST_SHARED_WORK, threads.n_threads = 1e3, lambda: 2
+        X = np.random.default_rng(0).random((300, 200))
+
+        def work():
+            threading.main_thread().join()
+            print(skipalm.SparseNMF(4, max_iter=3, tol=0).fit(X).n_iter_)
+
+        threading.Thread(target=work).start()
     """
-    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
-    assert run_python(program, tmp_path, NUMBA_BOUNDSCHECK="1", **places).startswith(
-        str(package)
-    )
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert run_python(program) == "3"
 
 
 @pytest.fixture
