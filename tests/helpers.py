@@ -17,12 +17,27 @@ from scipy import special
 
 import skipalm
 
+PACKAGE = Path(skipalm.__file__).parent
+
+
+def _only_ours(mark):
+    """Return a mark without the cases whose first value is ``MiniBatchNMF``."""
+    if mark.name != "parametrize":
+        return mark
+    names, cases = mark.args
+    foreign = sklearn.decomposition.MiniBatchNMF
+    kept = [
+        c for c in cases if (c[0] if type(c) in (list, tuple) else c) is not foreign
+    ]
+    return pytest.mark.parametrize(names, kept, **mark.kwargs).mark
+
 
 def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
     """Load installed tests of ``sklearn.decomposition`` with our names in place.
 
     Return the tests whose source matches ``pattern``. ``exceptions`` maps the name of
-    a test that cannot pass to the reason.
+    a test that cannot pass to the reason. Cases of classes that we do not replace are
+    left out.
     """
     spec = importlib.util.find_spec(f"sklearn.decomposition.tests.{module_name}")
     module = importlib.util.module_from_spec(spec)
@@ -34,8 +49,12 @@ def scikit_learn_tests(module_name, substitutes, pattern, exceptions):
         if name.startswith("test_") and re.search(pattern, inspect.getsource(test))
     }
     assert len(tests) > 10
+    for test in tests.values():
+        test.pytestmark = [_only_ours(m) for m in getattr(test, "pytestmark", [])]
     for name in tests.keys() & exceptions.keys():
-        tests[name] = pytest.mark.xfail(reason=exceptions[name])(tests[name])
+        tests[name] = pytest.mark.xfail(reason=exceptions[name], strict=True)(
+            tests[name]
+        )
     return tests
 
 
@@ -79,7 +98,9 @@ def run_python(program, *arguments, **environment):
     """Run a program that can import these helpers, and return what it prints."""
     environment = {
         **os.environ,
-        "PYTHONPATH": str(Path(__file__).parent),
+        "PYTHONPATH": os.pathsep.join(
+            map(str, [Path(__file__).parent, PACKAGE.parent])
+        ),
         **environment,
     }
     command = [sys.executable, "-c", textwrap.dedent(program), *map(str, arguments)]

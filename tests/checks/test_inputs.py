@@ -51,15 +51,11 @@ def test_booleans_are_zeros_and_ones(model):
 
 
 @each_estimator
-def test_masked_entries_are_missing_or_refused(model):
+def test_masked_entries_are_missing(model):
     masked, model = np.ma.masked_greater(X, 50), clone(model)
-    if isinstance(model, SparseNMF | ConvolutionalDictionaryLearning):
-        assert_array_equal(
-            model.fit_transform(masked), model.fit_transform(masked.filled(np.nan))
-        )
-    else:
-        with pytest.raises(ValueError, match="NaN"):
-            model.fit(masked)
+    expected = model.fit_transform(masked.filled(np.nan))
+    assert np.isfinite(expected).all()
+    assert_array_equal(model.fit_transform(masked), expected)
 
 
 def untidy(dtype):

@@ -1,7 +1,7 @@
 """What later versions must still do: load saved models, and accept the same calls.
 
-Run this file to record a new format version, or newly added names. It never rewrites
-an existing pickle.
+Run this file to record the pickles and signatures of a new format version. It never
+rewrites a record.
 """
 
 import inspect
@@ -17,7 +17,6 @@ import skipalm
 from skipalm._estimator.base import FORMAT_VERSION
 
 HERE = Path(__file__).parent
-SIGNATURES = HERE / "signatures.json"
 
 
 def describe(parameter):
@@ -55,9 +54,12 @@ def signatures():
     return found
 
 
-def test_recorded_calls_still_work():
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("signatures*.json")), ids=lambda p: p.stem
+)
+def test_recorded_calls_still_work(path):
     now = signatures()
-    for name, recorded in json.loads(SIGNATURES.read_text()).items():
+    for name, recorded in json.loads(path.read_text()).items():
         positional = [p for p in recorded if " POSITIONAL" in p]
         assert now[name][: len(positional)] == positional, name
         assert set(recorded) <= set(now[name]), name
@@ -128,7 +130,9 @@ def record():
         path = HERE / "pickles" / f"{FORMAT_VERSION}-{name}.pickle"
         if not path.exists():
             path.write_bytes(pickle.dumps((model, X, model.transform(X)), protocol=4))
-    SIGNATURES.write_text(json.dumps(signatures(), indent=1) + "\n")
+    path = HERE / f"signatures-{FORMAT_VERSION}.json"
+    if not path.exists():
+        path.write_text(json.dumps(signatures(), indent=1) + "\n")
 
 
 if __name__ == "__main__":

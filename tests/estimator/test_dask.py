@@ -114,6 +114,38 @@ def test_what_a_dask_fit_cannot_serve_is_refused():
         SparseNMF(2).fit(chunked(-DIGITS))
 
 
+def test_nmf_does_not_read_the_values_under_a_mask():
+    masked = np.ma.array(np.where(DIGITS > 0.9, 9999, DIGITS), mask=DIGITS > 0.9)
+    with pytest.raises(ValueError, match="masked"):
+        SparseNMF(2).fit(chunked(masked))
+    model = SparseNMF(2, random_state=0).fit(DIGITS)
+    codes = model.transform(chunked(masked)).compute()
+    assert_allclose(codes, model.transform(masked.filled(np.nan)), atol=1e-6)
+
+
+def test_an_array_in_the_graph_is_not_sent_in_each_iteration():
+    class Counted(np.ndarray):
+        copies = 0
+
+        def __reduce_ex__(self, protocol):
+            Counted.copies += 1
+            return np.asarray(self).__reduce_ex__(protocol)
+
+    def copies(n_iter):
+        X, Counted.copies = rng.random((400, 100)).view(Counted), 0
+        model = SparseNMF(2, init="random", max_iter=n_iter, tol=0)
+        model.fit(da.from_array(X, (200, -1), name=False, asarray=False))
+        return Counted.copies
+
+    assert 0 < copies(8) == copies(2)
+
+
+def test_unknown_chunk_sizes_are_found():
+    X = chunked(DIGITS)
+    codes = SparseNMF(3, max_iter=2).fit_transform(X[:, X.sum(axis=0) > 0])
+    assert codes.compute().shape == (300, 3)
+
+
 def test_grid_search_under_joblibs_dask_backend():
     search = GridSearchCV(
         SparseNMF(3, random_state=0), {"inertia": [0.0, "adaptive"]}, cv=2

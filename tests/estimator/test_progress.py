@@ -2,8 +2,9 @@
 
 import re
 
+import numpy as np
 import pytest
-from helpers import each_estimator, table
+from helpers import each_estimator, estimators, table
 from sklearn.base import clone
 
 
@@ -48,3 +49,33 @@ def test_a_callback_can_stop_the_fit_and_is_torn_down(model):
     with pytest.raises(ValueError, match="infinity"):
         model.fit(table() + float("inf"))
     assert events == ["setup", "teardown"] * 2
+
+
+@pytest.mark.parametrize("name", ["nmf", "kl", "full", "sliding"])
+def test_a_scoring_monitor_scores_the_model_of_each_iteration(name):
+    callback = pytest.importorskip("sklearn.callback")
+    model, X = estimators(max_iter=4, tol=0)[name], table()
+    monitor = callback.ScoringMonitor(scoring={"score": lambda m, X, y: m.score(X)})
+    model.set_callbacks(monitor).fit(X, np.zeros(len(X)))  # It scores only given a y.
+    rows = monitor.get_logs().data
+    scores = [row["score"] for row in rows if row["task_name"] == "iteration"]
+    assert len(scores) == 4
+    assert scores[0] < scores[-1] == pytest.approx(model.score(X), rel=0.05)
+
+
+def test_a_stop_ends_all_the_starts():
+    pytest.importorskip("sklearn.callback")
+    seen = []
+
+    class Stop:
+        def setup(self, estimator, context):
+            pass
+
+        teardown = on_fit_task_begin = setup
+
+        def on_fit_task_end(self, estimator, context):
+            seen.append(context.task_name)
+            return len(seen) == 3
+
+    model = estimators(tol=0)["nmf"].set_params(n_init=3).set_callbacks(Stop())
+    assert model.fit(table()).n_iter_ == seen.count("iteration") == 3

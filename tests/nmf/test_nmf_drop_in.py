@@ -16,10 +16,6 @@ EXCEPTIONS = {
     "test_nmf_multiplicative_update_sparse": (
         "its own iterates: beta = 2 must take the same steps as beta = 1.99999"
     ),
-    "test_nmf_decreasing": (
-        "its own iterates: it counts the L2 penalty twice, and that sum falls only "
-        "while the fit is still far from the minimum"
-    ),
 }
 
 globals().update(
