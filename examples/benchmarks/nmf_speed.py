@@ -1,11 +1,10 @@
 """SparseNMF against scikit-learn's NMF, with the Frobenius loss."""
 
-import os
+import shutil
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from common import (
     timed,
 )
 from nmf_paper import start as paper_start
-from scipy import sparse, stats
+from scipy import io, sparse, stats
 from sklearn.decomposition import NMF
 
 from skipalm import SparseNMF
@@ -55,37 +54,47 @@ def peer_time_to(target: float, peer: Any, X: Any) -> tuple[float, int]:
 
 def race(name: str, X: Any, **options: Any) -> list[Any]:
     """Return one row of the table of times."""
-    options.update(n_components=RANKS[name], random_state=0)
-    peer_default, peer = timed(partial(NMF(**options).fit, X), 2)
-    our_default, ours = timed(partial(SparseNMF(**options).fit, X))
+    options = {"n_components": RANKS.get(name), "random_state": 0, **options}
+    peer = NMF(**options).fit(X)
     target = 1.0001 * objective(peer)
     peer_time, peer_n = peer_time_to(target, peer, X)
     our_time, our_n = time_to(target, partial(SparseNMF, **options), X, 400)
     return [
         name,
+        f"{target:.8g}",
         f"{peer_time:.3g} s ({peer_n})",
         f"{our_time:.3g} s ({our_n})",
         peer_time / our_time,
-        peer_default / our_default,
-        f"{objective(ours) / objective(peer) - 1:+.2%}",
     ]
 
 
-RACE = [
-    "data",
-    "scikit-learn",
-    "skipalm",
-    "speed-up",
-    "defaults: speed-up",
-    "objective",
-]
+@cache
+def races(folder: Path) -> list[list[Any]]:
+    return [race(name, load_matrix(folder, name)) for name in RANKS]
 
 
 def quality(folder: Path) -> None:
     """time (iterations) to 1.0001 times scikit-learn's default objective"""
-    rows = [race(name, load_matrix(folder, name)) for name in RANKS]
-    table(RACE, rows)
-    print(f"\nGeometric mean: {stats.gmean([row[3] for row in rows]):.1f}")
+    table(["data", "target", "scikit-learn", "skipalm", "speed-up"], races(folder))
+    print(f"\nGeometric mean: {stats.gmean([row[-1] for row in races(folder)]):.1f}")
+
+
+def rcppml(folder: Path) -> None:
+    """RcppML's time (iterations) to the same targets; it needs Rscript"""
+    if shutil.which("Rscript") is None:
+        print("Install R and its package RcppML.")
+        return
+
+    def row(name: str, target: str, _: str, ours: str, *__: object) -> list[str]:
+        X, script = load_matrix(folder, name), Path(__file__).with_name("rcppml.R")
+        with tempfile.TemporaryDirectory() as temporary:
+            path = Path(temporary, "X.mtx" if sparse.issparse(X) else "X.bin")
+            io.mmwrite(path, X.T) if sparse.issparse(X) else X.tofile(path)
+            arguments = [script, path, X.shape[1], X.shape[0], RANKS[name], target]
+            said = subprocess.check_output(["Rscript", *map(str, arguments)], text=True)
+        return [name, said.strip(), ours]
+
+    table(["data", "RcppML", "skipalm"], (row(*race) for race in races(folder)))
 
 
 def limit(folder: Path) -> None:
@@ -143,32 +152,5 @@ def rows(folder: Path) -> None:
     table(["data", "ratio"], map(ratio, RANKS))
 
 
-_FIRST_FIT = """
-import time, numpy as np
-from numba.core import event
-with event.install_recorder("numba:compile") as compiled:
-    import skipalm
-    on_import, start = len(compiled.buffer), time.perf_counter()
-    X = np.random.default_rng(0).random((2000, 300))
-    skipalm.SparseNMF(10, max_iter=5, tol=0).fit(X)
-print(on_import // 2, len(compiled.buffer) // 2, round(time.perf_counter() - start, 1))
-"""
-
-
-def compilation(folder: Path) -> None:
-    """functions compiled by two processes, from an empty cache"""
-    with tempfile.TemporaryDirectory() as cache:
-        run = partial(
-            subprocess.check_output,
-            [sys.executable, "-c", _FIRST_FIT],
-            env={**os.environ, "NUMBA_CACHE_DIR": cache},
-            text=True,
-        )
-        table(
-            ["process", "on import", "by the end of a fit", "fit, s"],
-            ([name, *run().split()] for name in ("first", "second")),
-        )
-
-
 if __name__ == "__main__":
-    main(__doc__, quality, limit, memory, rows, compilation)
+    main(__doc__, quality, rcppml, limit, memory, rows)
