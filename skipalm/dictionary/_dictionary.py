@@ -48,6 +48,9 @@ class Dictionary:
     full: bool
     circular: bool
     baseline: Baseline | None = None
+    # Whether encoding may cool, mix channels and use float32. Smooth atoms have many
+    # codes within tol of the best, and a model saved in format 1 must reach its own.
+    shortcuts: bool = True
 
     @property
     def learned(self) -> Array:
@@ -95,7 +98,8 @@ class Dictionary:
         shapes, unit = samples.shapes, unit or unit_for(samples.peak)
         canvas = Canvas(shapes, self.atoms.shape[1:], self.circular)
         target = Target.of(canvas, self._details(samples, unit), dtype)
-        return SlidingCoder(target, max(size, int(self.sizes(shapes).max())), unit)
+        size = max(size, int(self.sizes(shapes).max()))
+        return SlidingCoder(target, size, unit, shortcuts=self.shortcuts)
 
     def coder(self, samples: Samples, dtype: DTypeLike, size: int = 0) -> LocalCoder:
         if self.full:
@@ -119,7 +123,9 @@ class Dictionary:
         dtype = self.work_dtype(
             samples, samples.shapes.prod(axis=1).min(), settings.tol
         )
-        if not self.full and model.alpha < _LEAST_FLOAT32_ALPHA * scale * samples.peak:
+        if not self.shortcuts or (
+            not self.full and model.alpha < _LEAST_FLOAT32_ALPHA * scale * samples.peak
+        ):
             dtype = samples.dtype
         coder = self.coder(samples, dtype, size)
         codes, objective, run = coder.encode(atoms / scale, model.over(scale), settings)

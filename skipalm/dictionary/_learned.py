@@ -26,6 +26,7 @@ def state_of(samples: Samples, dictionary: Dictionary) -> dict[str, object]:
         "_n_fixed": dictionary.n_fixed,
         "_full": dictionary.full,
         "_circular": dictionary.circular,
+        "_shortcuts": dictionary.shortcuts,
         "_ndim": samples.ndim,
         "_channel_axis": samples.channel_axis,
         "_form": samples.form,
@@ -61,6 +62,7 @@ class LearnedAtoms(SparseCoding):
                 full=self._full,
                 circular=self._circular,
                 baseline=self._baseline and Baseline._make(self._baseline),
+                shortcuts=self._shortcuts,
             )
             form, shape = self._form, self._sample_shape
             return dictionary, Layout(self._ndim, self._channel_axis, form, shape)
@@ -126,7 +128,11 @@ class LearnedAtoms(SparseCoding):
         if "components_" in state:
             none = np.empty((0, 3), np.intp)
             state.update(
-                _baseline=None, baseline_width_=None, noise_=None, artefacts_=none
+                _shortcuts=False,
+                _baseline=None,
+                baseline_width_=None,
+                noise_=None,
+                artefacts_=none,
             )
             # Its transform used the weight of its fit, whatever had been set since.
             stale = state["alpha"] not in ("auto", state.get("alpha_", state["alpha"]))

@@ -1,5 +1,8 @@
 """What programs written for scikit-learn's DictionaryLearning rely on."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sklearn
@@ -111,3 +114,11 @@ def test_a_list_of_rows_is_a_table():
     assert_array_equal(
         model.inverse_transform(codes), expected.inverse_transform(codes)
     )
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_an_old_model_keeps_its_codes_where_many_are_nearly_as_good():
+    path = Path(__file__).with_name("smooth-atoms-format-1.pickle")
+    model, X, expected = pickle.loads(path.read_bytes())
+    for loaded in (model, pickle.loads(pickle.dumps(model))):
+        assert_allclose(loaded.transform(X), expected, atol=1e-6)

@@ -70,6 +70,7 @@ class SlidingCoder:
     unit: float
     guide: Guide = Guide()
     screened: Array | None = None  # The cells of artefacts, which are gaps in target.
+    shortcuts: bool = True  # See Dictionary.
 
     def guided_by(self, survey: Survey) -> "SlidingCoder":
         """Return the coder that leaves out artefacts, and seeks recurring events."""
@@ -182,7 +183,7 @@ class SlidingCoder:
         start: Matrix | None = None,
     ) -> Encoded:
         """Solve the lasso. A fit gives its ``start``, and needs just the objective."""
-        model = replace(model, rank_one=separable(atoms))
+        model = replace(model, rank_one=self.shortcuts and separable(atoms))
         coder, outside = self, 0.0
         if model.rank_one and narrow.pays(self.target, len(atoms)):
             basis, wide = narrow.spanning(factors(atoms)[0]), self.target.values
@@ -193,7 +194,12 @@ class SlidingCoder:
             kept = coder.target.values
             outside = max(inner(wide, wide) - inner(kept, kept), 0) / 2
         space = coder.workspace(len(atoms), start, model)
-        problem = SlidingEncoding(space, atoms.astype(space.x.dtype), settings.max_iter)
+        problem = SlidingEncoding(
+            space,
+            atoms.astype(space.x.dtype),
+            settings.max_iter,
+            cools=self.shortcuts and start is None,
+        )
         problem.unit = self.unit**2
         tol = np.clip(settings.tol**1.5, 1e-15, 1e-6) * (1 if start is None else 10)
         run = solve(problem, replace(settings, tol=tol))

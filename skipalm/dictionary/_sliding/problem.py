@@ -173,12 +173,14 @@ class SlidingEncoding(Problem):
     """A batch of lasso problems for fixed atoms, one for each sample.
 
     A small weight would turn on far too many codes at first, and they fade slowly. So
-    from zero codes, each sample's weight starts higher and falls to the model's.
+    if it ``cools``, each sample's weight starts higher and falls to the model's.
     """
 
     patience = 6
 
-    def __init__(self, space: Workspace, atoms: Array, max_iter: int) -> None:
+    def __init__(
+        self, space: Workspace, atoms: Array, max_iter: int, *, cools: bool
+    ) -> None:
         self.space, self.n_atoms = space, len(atoms)
         self.codes = _Codes(space, atoms)
         self.blocks = [self.codes]
@@ -187,7 +189,8 @@ class SlidingEncoding(Problem):
         self.cold = not space.x.size  # The working set then changes much at first.
         self.set_aside: list[tuple[Support, Array]] = []
         self.excess = np.ones(len(self.values))  # Each weight, over the model's.
-        if self.cold and space.model.alpha:
+        self.renew_every = 3 if cools else 4
+        if cools and space.model.alpha:
             highest = _START_SHARE * space.highest_correlations(atoms)
             self.excess = np.clip(highest / space.model.alpha, 1, _MOST_EXCESS)
         self.cooling = np.minimum(_COOLING, self.excess ** (-2 / max(max_iter, 1)))
@@ -206,7 +209,7 @@ class SlidingEncoding(Problem):
         return self.values
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        self.codes.stale = (self.cold and k <= 4) or k % 3 == 0
+        self.codes.stale = (self.cold and k <= 4) or k % self.renew_every == 0
         if np.any(stalled & self.live):
             self.live &= ~stalled
             space = self.space
