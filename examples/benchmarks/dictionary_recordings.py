@@ -6,7 +6,7 @@ given. Figures are medians of five seeds, which are the same for every part.
 
 import time
 from collections.abc import Iterator
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -89,27 +89,42 @@ def learner(n_atoms: int, length: int, seed: int, **options: Any) -> Any:
     )
 
 
-def _alphacsc(X: Any, alpha: float, seed: int, n_iter: int = 30) -> tuple[float, Any]:
-    """Return the seconds and the atoms of its rank-one learner, at our alpha."""
+class _Enough(Exception):
+    """Ends a run of alphacsc, which has no other way to be stopped by a callback."""
+
+
+def _alphacsc(X: Any, atoms: Any, seed: int, n_iter: int = 20) -> tuple[float, float]:
+    """Return the match and the seconds of its rank-one learner.
+
+    It is stopped at a match of 0.97, which no user could know to do.
+    """
     from alphacsc import learn_d_z_multi
 
+    trials, trace = X.transpose(0, 2, 1).copy(), []
+
+    def watch(encoder: Any, objectives: Any) -> None:
+        patterns, waves = np.hsplit(encoder.D_hat, [X.shape[2]])
+        found = waves[:, :, None] * patterns[:, None]
+        trace.append((match(found, atoms), time.perf_counter() - began))
+        if trace[-1][0] >= 0.97:
+            raise _Enough
+
     began = time.perf_counter()
-    with redirect_stdout(None):  # It reports convergence whatever verbose is.
-        uv = learn_d_z_multi(
-            X.transpose(0, 2, 1).copy(),
-            4,
-            75,
+    with suppress(_Enough), redirect_stdout(None):
+        learn_d_z_multi(
+            trials,
+            n_atoms=len(atoms),
+            n_times_atom=atoms.shape[1],
             n_iter=n_iter,
-            reg=alpha / X.std(),  # It solves for X over its deviation.
-            lmbd_max="fixed",
-            rank1=True,
+            reg=0.2,
+            lmbd_max="scaled",
+            solver_z="lgcd",
             D_init="chunk",
-            eps=1e-4,
+            callback=watch,
             random_state=seed,
             verbose=0,
-        )[2]
-    patterns, waves = uv[:, : X.shape[2]], uv[:, X.shape[2] :]
-    return time.perf_counter() - began, waves[:, :, None] * patterns[:, None]
+        )
+    return trace[-1]
 
 
 def channels(folder: Path) -> None:
@@ -120,18 +135,18 @@ def channels(folder: Path) -> None:
         figures = []
         for rank_one in (False, True):
             fit = partial(learner(4, 75, seed, rank_one=rank_one).fit, X)
-            seconds, model = timed(fit, 2)
+            seconds, model = timed(fit)
             figures += [match(model.components_, atoms), seconds]
-        peer, found = _alphacsc(X, model.alpha_, seed)
-        return [*figures, match(found, atoms), peer, peer / seconds]
+        reached, peer = _alphacsc(X, atoms, seed)
+        return [*figures, reached, peer, peer / seconds]
 
     def rows() -> Iterator[list[Any]]:
         for n_channels, noise in ((30, 0.02), (30, 0.06), (100, 0.06)):
             runs = [run(n_channels, noise, seed) for seed in SEEDS]
             yield [n_channels, noise, *np.median(runs, axis=0)]
 
-    warm_up = planted(np.random.default_rng(0), 4, 2, 0.02)[0][:2]
-    _alphacsc(warm_up, alpha=0.2, seed=0, n_iter=1)
+    X, atoms = planted(np.random.default_rng(0), 4, 2, 0.02)
+    _alphacsc(X[:2], atoms, seed=0, n_iter=1)  # It compiles too.
     sides = "default", "s", "rank_one", "s", "alphacsc", "s"
     table(["channels", "noise", *sides, "speed-up"], rows())
 
