@@ -16,6 +16,7 @@ from ._coder import LocalCoder
 from ._full.coder import FullCoder
 from ._objective import Objective
 from ._recordings.baseline import Baseline
+from ._recordings.survey import Survey
 from ._sliding.canvas import Canvas
 from ._sliding.coder import SlidingCoder
 from ._sliding.lowpass import filled, low_pass
@@ -51,6 +52,9 @@ class Dictionary:
     # Whether encoding may cool, mix channels and use float32. Smooth atoms have many
     # codes within tol of the best, and a model saved in format 1 must reach its own.
     shortcuts: bool = True
+    # The noise of the fit, if it met glitches. Encoding then makes gaps of them too, as
+    # smooth atoms could draw one only by ringing far to either side.
+    glitch_noise: float | None = None
 
     @property
     def learned(self) -> Array:
@@ -60,6 +64,12 @@ class Dictionary:
         return replace(
             self, atoms=np.concatenate([self.atoms[: self.n_fixed], learned])
         )
+
+    def noting_glitches(self, found: Survey | None, unit: float) -> "Dictionary":
+        """Return the dictionary that passes over glitches, if ``found`` has some."""
+        if found is None or not found.has_glitches:
+            return self
+        return replace(self, glitch_noise=found.noise * unit)
 
     def sizes(self, shapes: Array) -> Array:
         """Return the number of positions in samples of these shapes."""
@@ -128,6 +138,9 @@ class Dictionary:
         ):
             dtype = samples.dtype
         coder = self.coder(samples, dtype, size)
+        if self.glitch_noise is not None and isinstance(coder, SlidingCoder):
+            noise = self.glitch_noise / coder.unit
+            coder = coder.guided_by(Survey(noise, has_glitches=True))
         codes, objective, run = coder.encode(atoms / scale, model.over(scale), settings)
         run.warn_if_unconverged("transform_max_iter")
         return self.with_fixed(samples, codes / scale), objective

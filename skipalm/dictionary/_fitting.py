@@ -60,6 +60,13 @@ def local_coder(
         return blank.coder(samples, dtype), None
     coder = blank.sliding_coder(samples, dtype)
     found = survey(coder.target)
+    if found.noisy_channels:
+        fate = "were left out" if estimator.alpha == "auto" else "may take the atoms"
+        warn(
+            f"Channels {list(found.noisy_channels)} of X seem to hold only noise, far "
+            f"above that of the others, and {fate}. If they are broken, set them to "
+            "NaN. If they are in other units, scale them down."
+        )
     if estimator.alpha != "auto":  # The caller has chosen the objective.
         if found.has_artefacts:
             warn(
@@ -67,7 +74,7 @@ def local_coder(
                 "take atoms for themselves. Set them to NaN, or use alpha='auto', "
                 "which leaves them out."
             )
-        found = replace(found, limit=np.inf, rest_is_white=False)
+        found = found.leaving_all_in()
     return coder.guided_by(found), found
 
 
@@ -216,7 +223,8 @@ def fit(
 ) -> Matrix | None:
     """Fit ``estimator``, and return the codes of X if ``transform``."""
     opened, classic = _open(estimator, X), estimator.solver == "classic"
-    samples, blank, coder = opened.samples, opened.blank, opened.coder
+    samples, coder = opened.samples, opened.coder
+    blank = opened.blank.noting_glitches(opened.survey, estimator._unit)
     algorithm = estimator._algorithm(blank.full)
     if transform:
         estimator._check_output(samples, blank)

@@ -27,6 +27,7 @@ def state_of(samples: Samples, dictionary: Dictionary) -> dict[str, object]:
         "_full": dictionary.full,
         "_circular": dictionary.circular,
         "_shortcuts": dictionary.shortcuts,
+        "_glitch_noise": dictionary.glitch_noise,
         "_ndim": samples.ndim,
         "_channel_axis": samples.channel_axis,
         "_form": samples.form,
@@ -48,6 +49,7 @@ class LearnedAtoms(SparseCoding):
     _past: tuple[Array, ...] | None  # The statistics of partial_fit.
     _unit: float  # The size of the data that set alpha_.
     _zero_mean: bool
+    _glitch_noise: float | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
@@ -63,6 +65,7 @@ class LearnedAtoms(SparseCoding):
                 circular=self._circular,
                 baseline=self._baseline and Baseline._make(self._baseline),
                 shortcuts=self._shortcuts,
+                glitch_noise=self._glitch_noise,
             )
             form, shape = self._form, self._sample_shape
             return dictionary, Layout(self._ndim, self._channel_axis, form, shape)

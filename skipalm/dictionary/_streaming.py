@@ -77,10 +77,8 @@ def partial_fit(estimator: "Learner", X: Input) -> None:
         dictionary = _following_drift(estimator, samples, dictionary)
         n_seen, statistics = estimator.n_samples_seen_, estimator._past
         rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
-        coder, atoms = (
-            local_coder(estimator, samples, dictionary)[0],
-            dictionary.learned,
-        )
+        coder, survey = local_coder(estimator, samples, dictionary)
+        atoms = dictionary.learned
         if statistics is not None and len(statistics[0]) != len(atoms):
             statistics = None  # Other atoms have been assigned.
         if estimator.alpha != "auto":
@@ -95,6 +93,7 @@ def partial_fit(estimator: "Learner", X: Input) -> None:
         opened = Opened(samples, dictionary, model, coder, survey)
         atoms, _, model = begin(estimator, opened, rng)
     estimator._algorithm(dictionary.full)
+    dictionary = dictionary.noting_glitches(survey, unit_for(samples.peak))
     fade = forgetting(n_seen, len(samples), estimator.forget_factor)
     past = Past(statistics, n_batches=n_seen / len(samples), fade=fade)
     served, ignored = _for_a_batch(settings)

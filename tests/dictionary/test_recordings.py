@@ -61,6 +61,17 @@ def jumping(X):
     return X
 
 
+def glitching(X):
+    """Saturate one entry in every fifth atom's length, too often to be rare."""
+    X = X.copy()
+    X[:, 100::200, 0] = 32767
+    return X
+
+
+def crackling(X):
+    return X + 0.02 * np.random.default_rng(3).standard_t(2, X.shape)
+
+
 def holed(X):
     lost = np.random.default_rng(2).random(X[:, ::10].shape) < 0.15
     return np.where(np.repeat(lost, 10, axis=1), np.nan, X)
@@ -83,7 +94,9 @@ def test_clean_data_lose_nothing():
     assert match(model, ATOMS) > 0.99
 
 
-@pytest.mark.parametrize("fault", [drifting, offset, blinking, jumping, holed, spoiled])
+@pytest.mark.parametrize(
+    "fault", [drifting, offset, blinking, jumping, glitching, crackling, holed, spoiled]
+)
 def test_a_fault_changes_neither_the_atoms_nor_alpha(fault):
     model = learner().fit(fault(X))
     assert match(model, ATOMS) > 0.97
@@ -114,6 +127,49 @@ def test_an_artefact_is_reported():
     assert sample == 3
     assert 700 - 2 * LENGTH < start <= 700
     assert 730 <= stop < 730 + 2 * LENGTH
+
+
+def test_glitches_are_reported_one_by_one():
+    expected = [(i, t, t + 1) for i in range(8) for t in range(100, 1500, 200)]
+    assert_array_equal(learner().fit(glitching(X)).artefacts_, expected)
+    with pytest.warns(UserWarning, match="far louder"):
+        assert not learner(alpha=0.15, max_iter=0).fit(glitching(X)).artefacts_.size
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_reconstruct_passes_over_glitches(method):
+    model = pickle.loads(pickle.dumps(getattr(learner(), method)(glitching(X))))
+    assert abs(model.reconstruct(glitching(X)) - EVENTS).max() < 0.2
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_impulses_are_events_if_there_are_no_others(noise):
+    rng = np.random.default_rng(0)
+    impulses = 1.0 * (rng.random((6000, 1)) < 0.005)
+    model = learner(1).fit(impulses + noise * rng.normal(size=impulses.shape))
+    assert not model.artefacts_.size
+    assert abs(model.components_).max() > 0.98
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize(("n_channels", "rank_one"), [(4, False), (24, True)])
+def test_a_broken_channel_is_named_and_left_out(n_channels, rank_one, method):
+    X, _, atoms = recording(n_channels)
+    X[..., 2], atoms[..., 2] = np.random.default_rng(1).normal(size=SHAPE), 0
+    with pytest.warns(UserWarning, match=r"Channels \[2\].*left out"):
+        model = getattr(learner(rank_one=rank_one), method)(X)
+    atoms /= np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
+    assert match(model, atoms) > 0.97
+    with pytest.warns(UserWarning, match=r"Channels \[2\].*may take"):
+        model = getattr(learner(alpha=0.15, max_iter=2), method)(X)
+    assert abs(model.components_[..., 2]).max() > 0.1
+
+
+def test_a_loud_channel_with_events_is_kept():
+    X, _, atoms = recording(n_channels=4)
+    gains = np.array([1, 1, 1, 20])
+    atoms = atoms * gains / np.linalg.norm(atoms * gains, axis=(1, 2), keepdims=True)
+    assert match(learner().fit(X * gains), atoms) > 0.97
 
 
 def test_explicit_settings_keep_their_meaning():

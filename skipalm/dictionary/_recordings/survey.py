@@ -9,6 +9,7 @@ from scipy import ndimage, special
 from ..._compute.dense import gram
 from ..._typing import Array
 from .._sliding.target import Target
+from .channels import noisy_channels
 from .events import Pieces, cut, local_peaks
 
 _QUIET = 0.1  # The share of the time that is taken to hold no event.
@@ -20,6 +21,11 @@ _SIGNIFICANT = 5.0  # In standard deviations of the energy of noise.
 _RECURRENCES = 8  # With this many alike, loud stretches are events after all.
 _ALIKE = 0.8  # As a cosine.
 _MOST_COMPARED = 32
+_GLITCH_ODDS = 1e-7  # That one moment of noise is as loud as the least glitch.
+_ISOLATED = 3.0**2  # In energies of the two moments on either side.
+_DOMINANT = 2.0  # In energies of all else within an atom's length.
+_HARMFUL = 0.5**2  # In energies of a strong event.
+_LEAST_LENGTH_FOR_GLITCHES = 16  # A shorter atom may well be mostly one entry.
 _LEAST_CHANNELS = 6  # With fewer, there is little noise to leave out.
 _EDGE_MARGIN = 2.5  # In the spread of the largest eigenvalue of white noise.
 
@@ -39,11 +45,13 @@ class _Energies(NamedTuple):
     squares: Array
     counts: Array
     length: int  # Of an atom.
+    n_channels: int
 
     @classmethod
     def of(cls, target: Target) -> "_Energies":
         squares = np.einsum("ci,ci->i", target.planes, target.planes).astype(np.float64)
-        return cls(squares, target.counts(), target.canvas.atom_shape[2])
+        n_channels, _, length = target.canvas.atom_shape
+        return cls(squares, target.counts(), length, n_channels)
 
     def quiet_level(self) -> float:
         """Return the deviation of white noise as loud as the quiet stretches."""
@@ -61,6 +69,24 @@ class _Energies(NamedTuple):
         beyond = self.squares - noise**2 * self.counts
         return self.length * ndimage.uniform_filter1d(beyond, self.length)
 
+    def glitches(self, noise: float) -> Array:
+        """Return the mask of the single moments that outweigh all around them."""
+        least = noise**2 * special.chdtri(self.n_channels, _GLITCH_ODDS)
+        beyond = self.squares - noise**2 * self.counts
+        beside = ndimage.maximum_filter(beyond, footprint=[1, 1, 0, 1, 1])
+        isolated = (self.squares > least) & (beyond > _ISOLATED * beside)
+        if self.length < _LEAST_LENGTH_FOR_GLITCHES or not isolated.any():
+            return np.zeros_like(isolated)
+        rest = self.without(isolated).excess(noise)
+        return isolated & (beyond > _DOMINANT * rest)
+
+    def without(self, cells: Array) -> "_Energies":
+        return self._replace(squares=self.squares * ~cells, counts=self.counts * ~cells)
+
+    def chance(self, noise: float) -> float:
+        """Return the standard deviation that noise gives to ``excess``."""
+        return noise**2 * np.sqrt(2 * self.length * self.counts.max())
+
 
 def _noise(target: Target, energies: _Energies) -> float:
     """Return the noise's deviation.
@@ -71,7 +97,9 @@ def _noise(target: Target, energies: _Energies) -> float:
     planes, squares = target.planes, energies.squares
     alike = np.einsum("ci,ci->i", planes[:, 1:], planes[:, :-1])
     steps = np.maximum((squares[1:] + squares[:-1]) / 2 - alike, 0)
-    by_steps = _Energies(steps, energies.counts[1:], energies.length).quiet_level()
+    by_steps = energies._replace(
+        squares=steps, counts=energies.counts[1:]
+    ).quiet_level()
     return min(energies.quiet_level(), _STEP_ALLOWANCE * by_steps)
 
 
@@ -129,6 +157,12 @@ class Survey:
     directions: Array | None = None
     rest_is_white: bool = False  # Whether all other directions hold only white noise.
     has_artefacts: bool = False
+    has_glitches: bool = False  # If so, they count as artefacts however many they are.
+    noisy_channels: tuple[int, ...] = ()  # All other measures are without them.
+
+    def leaving_all_in(self) -> "Survey":
+        """Return the survey for a fit to every entry, in every direction."""
+        return Survey(self.noise, directions=self.directions)
 
     def scaled(self, factor: float) -> "Survey":
         """Return the survey of the same data times ``factor``."""
@@ -136,33 +170,50 @@ class Survey:
 
     def artefacts(self, target: Target) -> Array:
         """Return the mask of the cells in and next to artefacts."""
-        if self.limit == np.inf:
-            return np.zeros(target.canvas.plane, bool)
+        cells = np.zeros(target.canvas.plane, bool)
+        if self.limit == np.inf and not self.has_glitches:
+            return cells
         energies = _Energies.of(target)
-        loud = energies.excess(self.noise) > self.limit
-        return ndimage.maximum_filter1d(loud, energies.length) if loud.any() else loud
+        if self.has_glitches:
+            cells = energies.glitches(self.noise)
+        loud = energies.without(cells).excess(self.noise) > self.limit
+        return cells | ndimage.maximum_filter1d(loud, energies.length)
+
+
+def _glitches_among_events(energies: _Energies, noise: float) -> Array:
+    """Return the mask of the glitches, which is empty if they are all that there is."""
+    glitches = energies.glitches(noise)
+    if glitches.any():
+        excess = energies.without(glitches).excess(noise)
+        heights = excess[local_peaks(excess, energies.length // 2)]
+        least = _SIGNIFICANT * energies.chance(noise) + 1e-14 * energies.squares.max()
+        glitches &= np.count_nonzero(heights > least) >= _RECURRENCES
+    return glitches
 
 
 def survey(target: Target) -> Survey:
     """Measure a recording whose baseline has been taken away."""
+    noisy = noisy_channels(target)
+    target = target.without_channels(noisy)
     energies = _Energies.of(target)
     if not energies.counts.any():
         return Survey(noise=0.0)
-    noise, length, n_channels = (
-        _noise(target, energies),
-        energies.length,
-        len(target.planes),
-    )
+    noise, length = _noise(target, energies), energies.length
+    glitches = _glitches_among_events(energies, noise)
+    loudest_glitch = energies.squares[glitches].max(initial=0)
+    target, energies = target.without(glitches), energies.without(glitches)
     excess = energies.excess(noise)
     centres = local_peaks(excess, length // 2)
     heights = excess[centres]
-    chance = noise**2 * np.sqrt(2 * length * n_channels) + 1e-9 * excess.max()
+    chance = energies.chance(noise) + 1e-9 * excess.max()
     rank = max(int(_STRONG * np.count_nonzero(energies.counts) / length), 4)
     strong = np.sort(heights)[-rank] if len(heights) >= rank else 0.0
     limit = _ARTEFACT * max(strong, 3 * chance)
     loud = heights > limit
     recurring = _ARTEFACT * _recurring_energy(target, centres[loud], heights[loud])
-    usual = np.median(excess[energies.counts > 0]) + noise**2 * length * n_channels
+    usual = (
+        np.median(excess[energies.counts > 0]) + noise**2 * length * energies.n_channels
+    )
     if strong > _STANDS_OUT * usual:  # These would drown the lesser events.
         recurring = min(recurring, _ALWAYS_ARTEFACT * strong)
     limit = max(limit, recurring)
@@ -174,5 +225,11 @@ def survey(target: Target) -> Survey:
             limit = np.inf
             directions, rest_is_white = _directions(target)
     return Survey(
-        noise, limit, directions, rest_is_white, bool(np.any(heights > limit))
+        noise,
+        limit,
+        directions,
+        rest_is_white,
+        has_artefacts=bool(heights.max(initial=loudest_glitch) > limit),
+        has_glitches=bool(loudest_glitch > _HARMFUL * strong),
+        noisy_channels=noisy,
     )

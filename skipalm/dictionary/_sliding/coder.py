@@ -74,9 +74,11 @@ class SlidingCoder:
 
     def guided_by(self, survey: Survey) -> "SlidingCoder":
         """Return the coder that leaves out artefacts, and seeks recurring events."""
-        cells = survey.artefacts(self.target)
-        target = self.target.without(cells)
-        return replace(self, target=target, guide=Guide(survey), screened=cells)
+        target = self.target.without_channels(survey.noisy_channels)
+        cells = survey.artefacts(target)
+        return replace(
+            self, target=target.without(cells), guide=Guide(survey), screened=cells
+        )
 
     def artefacts(self) -> Array:
         canvas = self.target.canvas

@@ -37,6 +37,13 @@ class Target:
         )
         return replace(self, values=values, observed=observed)
 
+    def without_channels(self, channels: tuple[int, ...]) -> "Target":
+        """Make gaps of whole channels."""
+        if not channels:
+            return self
+        lost = np.isin(np.arange(self.canvas.n_channels), channels)
+        return self.without(np.repeat(lost, self.canvas.plane))
+
     @property
     def planes(self) -> Array:
         return self.values.reshape(-1, self.canvas.plane)

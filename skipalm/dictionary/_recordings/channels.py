@@ -1,0 +1,53 @@
+"""Channels that hold nothing but noise far above that of the others."""
+
+import numpy as np
+
+from ..._typing import Array
+from .._sliding.target import Target
+
+_LEAST_STRETCH, _LEAST_STRETCHES = 32, 16
+_NOISIER = 3.0**2  # In energies of the median channel.
+_MOST_SHARE = 1 / 3  # Of the channels. More are a second kind of sensor.
+_EVENTFUL = 4.0  # In a channel's median energies, which its noise stays below.
+_RECURRENCES, _RARE = 8, 0.002  # Fewer loud stretches are not its events.
+_HARMLESS = 0.02**2  # Of the others' events. Such noise is a fifth of alpha.
+
+
+def _stretches(planes: Array, length: int) -> Array:
+    n_stretches = planes.shape[1] // length
+    return planes[:, : n_stretches * length].reshape(len(planes), n_stretches, length)
+
+
+def _typical(energies: Array, whole: Array) -> Array:
+    """Return each channel's median over its ``whole`` stretches; 0 if it has none."""
+    ordered = np.sort(np.where(whole, energies, np.inf), axis=1)
+    middles = ordered[np.arange(len(whole)), whole.sum(axis=1) // 2]
+    return np.where(whole.any(axis=1), middles, 0)
+
+
+def noisy_channels(target: Target) -> tuple[int, ...]:
+    """Return the few channels whose noise would draw the atoms away from the events."""
+    length = max(target.canvas.atom_shape[2] // 2, _LEAST_STRETCH)
+    values, inside = (
+        _stretches(planes, length)
+        for planes in (target.planes, target.counts()[None] > 0)
+    )
+    if _MOST_SHARE * len(values) < 1 or values.shape[1] < _LEAST_STRETCHES:
+        return ()
+    energies = np.einsum("cst,cst->cs", values, values)
+    whole = (inside.mean(axis=2) > 0.5) & (energies > 0)
+    levels = _typical(energies, whole)
+    if not levels.any():
+        return ()
+    most = _NOISIER * np.median(levels[levels > 0])
+    loud = np.flatnonzero(levels > most)
+    # Steps between neighbours tell noise from a smooth signal that never rests.
+    steps = np.square(np.diff(values[loud], axis=2)).sum(axis=2) / 2
+    rank = max(int(_RARE * energies.shape[1]), _RECURRENCES)
+    steady = np.sort(energies[loud], axis=1)[:, -rank] < _EVENTFUL * levels[loud]
+    noisy = loud[steady & (_typical(steps, whole[loud]) > most)]
+    if not 0 < len(noisy) <= _MOST_SHARE * np.count_nonzero(levels):
+        return ()
+    others = np.delete(energies - levels[:, None], noisy, axis=0).sum(axis=0)
+    harmful = levels[noisy] / length > _HARMLESS * np.quantile(others, 0.95)
+    return tuple(noisy[harmful].tolist())
