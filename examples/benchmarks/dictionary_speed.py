@@ -19,6 +19,15 @@ from sklearn.feature_extraction.image import extract_patches_2d
 from skipalm import ConvolutionalDictionaryLearning
 
 HEADER = ["peer", "objective", "peer, s", "skipalm, s", "iterations", "speed-up"]
+ecg_model = partial(
+    ConvolutionalDictionaryLearning,
+    4,
+    kernel_size=(360,),
+    channel_axis=-1,
+    positive_code=True,  # As in alphacsc.
+    lowpass_sigma=None,  # So that both have the same objective.
+    random_state=0,
+)
 
 
 def race(name: str, objective: float, seconds: float, make: Any, X: Any) -> list[Any]:
@@ -76,18 +85,8 @@ def ecg(folder: Path) -> None:
     """the two-lead ECG, with 4 atoms of one second"""
     from alphacsc import learn_d_z_multi
 
-    signal, beats = load_ecg(folder)
-    signal -= ndimage.uniform_filter1d(signal, 360, axis=0)  # Baseline wander.
-    make = partial(
-        ConvolutionalDictionaryLearning,
-        4,
-        kernel_size=(360,),
-        channel_axis=-1,
-        positive_code=True,  # As in alphacsc.
-        lowpass_sigma=None,  # So that both have the same objective.
-        random_state=0,
-    )
-    model = make().fit(signal)
+    signal, beats = level_ecg(folder)
+    model = ecg_model().fit(signal)
     recall, precision = beats_found(model, signal, beats)
     print(f"Within 150 ms: {recall:.1%} of the beats; precision {precision:.1%}.\n")
 
@@ -111,7 +110,9 @@ def ecg(folder: Path) -> None:
     run(1, signal[:2000])
     objectives, times, *_ = run(10, signal)
     seconds = float(np.cumsum(times)[first_within(objectives, objectives[-1])])
-    make, objective = partial(make, alpha=model.alpha_), objectives[-1] * signal.var()
+    make = partial(ecg_model, alpha=model.alpha_)
+    objective = objectives[-1] * signal.var()
+    print(f"At alpha {model.alpha_:.4f}:\n")
     table(HEADER, [race("alphacsc", objective, seconds, make, signal)])
 
 
@@ -119,6 +120,12 @@ def load_ecg(folder: Path) -> tuple[Any, Any]:
     """Return both leads in mV, and the times of the annotated beats."""
     record = np.load(folder / "ecg.npz")
     return (record["adc"] - 1024) / 200, record["beat_samples"]
+
+
+def level_ecg(folder: Path) -> tuple[Any, Any]:
+    """Do as ``load_ecg``, and take away the wander of the baseline."""
+    signal, beats = load_ecg(folder)
+    return signal - ndimage.uniform_filter1d(signal, 360, axis=0), beats
 
 
 def beats_found(model: Any, signal: Any, beats: Any) -> tuple[float, float]:
@@ -139,13 +146,17 @@ def activations(model: Any, signal: Any) -> Any:
     return np.flatnonzero(peaks & (strength > 0.3 * np.percentile(strength[peaks], 75)))
 
 
+def load_patches(folder: Path) -> Any:
+    image = load_image(folder, "barbara")
+    X = extract_patches_2d(image, (8, 8), max_patches=2000, random_state=0)
+    return X.reshape(2000, 64) - X.mean(axis=(1, 2))[:, None]
+
+
 def patches(folder: Path) -> None:
     """2,000 centred 8 x 8 patches, 100 full atoms, alpha 0.2"""
     import spams
 
-    image = load_image(folder, "barbara")
-    X = extract_patches_2d(image, (8, 8), max_patches=2000, random_state=0)
-    X = X.reshape(2000, 64) - X.mean(axis=(1, 2))[:, None]
+    X = load_patches(folder)
     make = partial(ConvolutionalDictionaryLearning, 100, alpha=0.2, random_state=0)
 
     def rows() -> Iterator[list[Any]]:
