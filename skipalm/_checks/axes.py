@@ -37,19 +37,29 @@ def _stacked_last(X: Array) -> bool:
     return _roughness(corner, 0) < 0.5 < _roughness(corner, 2)
 
 
+def _warn_of_more_channels_than_times(shape: tuple[int, ...], axis: int) -> None:
+    last = len(shape) - 1
+    other = last - 1 if axis == last else last
+    if shape[axis] > max(shape[other], _LEAST_SIDE):
+        names = ["epochs"] * (last - 1)
+        names += ["channels", "times"] if axis == last else ["times", "channels"]
+        warn(
+            f"X of shape {shape} is read as signals of {shape[other]} times and "
+            f"{shape[axis]} channels. If it is ({', '.join(names)}), set "
+            f"channel_axis={other}."
+        )
+
+
 def warn_of_axis_order(
     X: Array, channel_axis: int | None, ndim: int, guessed: bool
 ) -> None:
-    """Warn if a stack has the shape of one that other libraries arrange otherwise."""
+    """Warn if X has the shape of an array that other libraries arrange otherwise."""
+    if ndim == 1 and channel_axis is not None:
+        _warn_of_more_channels_than_times(X.shape, channel_axis % X.ndim)
     if X.ndim != 3:
         return
     n, height, width = X.shape
-    if ndim == 1 and channel_axis in (-1, 2) and width > max(height, _LEAST_SIDE):
-        warn(
-            f"X of shape {X.shape} is read as signals of {height} times and {width} "
-            "channels. If it is (epochs, channels, times), set channel_axis=1."
-        )
-    elif ndim == 2 and guessed and width >= _LEAST_TIMES_PER_CHANNEL * height:
+    if ndim == 2 and guessed and width >= _LEAST_TIMES_PER_CHANNEL * height:
         warn(
             f"X of shape {X.shape} is read as {n} images. If it is (epochs, channels, "
             "times), set channel_axis=1. For images, give kernel_size two entries."

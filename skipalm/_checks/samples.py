@@ -82,6 +82,11 @@ class Samples:
     def peak(self) -> float:
         return max(map(peak_of, self.arrays))
 
+    @property
+    def has_values(self) -> bool:
+        """Whether any entry is observed."""
+        return not all(np.isnan(np.fmax.reduce(a, axis=None)) for a in self.arrays)
+
     def restore(self, items: Sequence[Array] | Array) -> Any:
         """Return ``items`` arranged as X was."""
 
@@ -179,6 +184,8 @@ def read_samples(
     elif one_sample:
         X = _checked(X, gaps)
         samples = _split(X[None], ndim, _from_end(axis, X.ndim), "single")
+        if fitting and samples.ndim == 1:
+            warn_of_axis_order(X, axis, samples.ndim, guessed=False)
     else:
         X = _checked(X, gaps)
         samples = _split(X, ndim, _from_end(axis, X.ndim), "stack")

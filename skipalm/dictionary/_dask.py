@@ -11,6 +11,7 @@ import numpy as np
 from dask.sizeof import sizeof
 from sklearn.base import clone
 
+from .._checks.axes import warn_of_axis_order
 from .._checks.samples import Samples, read_samples
 from .._compute.chunks import Shards
 from .._factor.chunked import ChunkedData, RemoteCodes
@@ -79,8 +80,9 @@ class _Painter:
 _Maker = Callable[[Input], FullCoder | SlidingCoder]
 
 
-def _peak(chunk: Input, _: None, reader: _Reader) -> list[float]:
-    return [reader.samples(chunk).peak]
+def _scan(chunk: Input, _: None, reader: _Reader) -> list[tuple[float, bool]]:
+    samples = reader.samples(chunk)
+    return [(samples.peak, samples.has_values)]
 
 
 def _pieces(chunk: Input, _: None, make: _Maker, count: int, seed: int) -> list[Array]:
@@ -94,6 +96,13 @@ class Chunks:
         self.shards = Shards(X)
         self.X, self.image_shape = self.shards.X, estimator.image_shape
         self.excerpt = read_samples(estimator, self.X[:1].compute(), stacked=True)
+        if self.excerpt.form == "stack":
+            warn_of_axis_order(
+                np.broadcast_to(0.0, self.X.shape),  # The shape alone has to tell.
+                estimator.channel_axis,
+                self.excerpt.ndim,
+                guessed=not isinstance(estimator.kernel_size, tuple | list),
+            )
         reader = clone(estimator).set_params(callback=None, dict_init=None)
         self.reader = _Reader(reader, self.excerpt.ndim)
         size = estimator.kernel_size
@@ -101,7 +110,8 @@ class Chunks:
         if self.excerpt.ndim == 1 and not table:
             step = -(-self.X.size // _SURVEYED_VALUES)
             self.excerpt = self.reader.samples(self.X[::step].compute())
-        self.unit = unit_for(max(self.shards.ask(_peak, self.reader)))
+        peaks, observed = zip(*self.shards.ask(_scan, self.reader), strict=True)
+        self.unit, self.has_values = unit_for(max(peaks)), any(observed)
 
     def pieces(self, make: _Maker, count: int, rng: np.random.RandomState) -> Array:
         share, seed = self.shards.share(count), rng.randint(2**31)

@@ -23,11 +23,13 @@ from ._parameters import blank_dictionary, start
 from ._recordings.survey import Survey, is_recording, survey
 
 if TYPE_CHECKING:
+    from ._dask import Chunks
     from ._estimator import ConvolutionalDictionaryLearning as Learner
 
 # The fewer pixels are left, the more closely they must be fitted. A higher power fills
 # in slightly better, but the codes grow dense and the fit takes twice as long.
 _CLOSER_WITH_GAPS = 1.5
+_ROUNDING = 1e-12  # Of the data's size.
 _CALLBACK_EVERY = 5  # As in scikit-learn.
 
 
@@ -78,9 +80,9 @@ def local_coder(
     return coder.guided_by(found), found
 
 
-def require_values(samples: Samples) -> None:
+def require_values(data: "Samples | Chunks") -> None:
     """Raise if nothing at all is observed."""
-    if all(np.isnan(np.fmax.reduce(a, axis=None)) for a in samples.arrays):
+    if not data.has_values:
         raise ValueError(
             "Every entry of X is NaN or masked, which leaves nothing to fit."
         )
@@ -133,6 +135,7 @@ def _open(estimator: "Learner", X: Input) -> Opened:
         code_init=estimator.code_init is not None,
     )
     chunks = Chunks(estimator, X)
+    require_values(chunks)
     samples, estimator._unit = chunks.excerpt, chunks.unit
     estimator.n_samples_seen_ = len(chunks.X)
     blank, model = blank_dictionary(estimator, samples)
@@ -202,7 +205,12 @@ def _with_callback(
 
 
 def _warn_if_empty(estimator: "Learner", settled: Settled) -> None:
-    if settled.blank:
+    if estimator.baseline_width_ and estimator.alpha_max_ < _ROUNDING * estimator._unit:
+        warn(
+            "X holds nothing but its baseline, so the atoms mean nothing. To learn the "
+            "baseline too, set lowpass_sigma=None."
+        )
+    elif settled.blank:
         estimator._warn_of_blank_codes("alpha", estimator.alpha_)
     elif not settled.beats_noise:
         fewer = "" if estimator.rank_one else "set rank_one=True for many channels, "

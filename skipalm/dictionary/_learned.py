@@ -44,6 +44,7 @@ class LearnedAtoms(SparseCoding):
     alpha_: float
     alpha_max_: float
     noise_: float | None
+    baseline_width_: int | None
     artefacts_: Array
     error_: Array
     _past: tuple[Array, ...] | None  # The statistics of partial_fit.

@@ -122,3 +122,37 @@ def test_an_old_model_keeps_its_codes_where_many_are_nearly_as_good():
     model, X, expected = pickle.loads(path.read_bytes())
     for loaded in (model, pickle.loads(pickle.dumps(model))):
         assert_allclose(loaded.transform(X), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel_size", "channel_axis", "advice"),
+    [
+        ((40, 40, 10), (3, 3), None, r"np\.moveaxis\(X, -1, 0\)"),
+        ((4, 6, 100), "auto", None, "channel_axis=1"),
+        ((4, 6, 100), (3,), -1, r"\(epochs, channels, times\), set channel_axis=1"),
+        ((4, 100, 6), (3,), 1, r"\(epochs, times, channels\), set channel_axis=2"),
+        ((6, 100), (3,), -1, r"\(channels, times\), set channel_axis=0"),
+        ((100, 6), (3,), 0, r"\(times, channels\), set channel_axis=1"),
+    ],
+)
+def test_a_likely_other_order_of_axes_is_named(
+    shape, kernel_size, channel_axis, advice
+):
+    X = np.random.default_rng(0).normal(size=shape)
+    model = ConvolutionalDictionaryLearning(
+        2, kernel_size=kernel_size, channel_axis=channel_axis, max_iter=0
+    )
+    with pytest.warns(UserWarning, match=advice):
+        model.fit(X)
+    if X.ndim == 3:
+        with pytest.warns(UserWarning, match=advice):
+            model.fit(pytest.importorskip("dask.array").from_array(X))
+
+
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "Every"), (np.inf, "infin")])
+def test_chunks_are_refused_as_arrays_are(value, message):
+    X = np.full((4, 30), np.nan)
+    X[3, 3] = value
+    for given in (X, pytest.importorskip("dask.array").from_array(X, (2, -1))):
+        with pytest.raises(ValueError, match=message):
+            ConvolutionalDictionaryLearning(2, kernel_size=(3,)).fit(given)

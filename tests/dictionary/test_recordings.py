@@ -165,6 +165,20 @@ def test_a_broken_channel_is_named_and_left_out(n_channels, rank_one, method):
     assert abs(model.components_[..., 2]).max() > 0.1
 
 
+def test_glitches_do_not_hide_a_broken_channel():
+    X, _, atoms = recording(n_channels=4)
+    X[..., 2], atoms[..., 2] = np.random.default_rng(1).normal(size=SHAPE), 0
+    with pytest.warns(UserWarning, match=r"Channels \[2\]"):
+        model = learner().fit(glitching(X))
+    atoms /= np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
+    assert match(model, atoms) > 0.97
+
+
+def test_a_baseline_alone_is_not_fitted_in_silence():
+    with pytest.warns(UserWarning, match="nothing but its baseline"):
+        learner().fit(np.full_like(X, 3.1))
+
+
 def test_a_loud_channel_with_events_is_kept():
     X, _, atoms = recording(n_channels=4)
     gains = np.array([1, 1, 1, 20])

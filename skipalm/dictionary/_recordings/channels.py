@@ -10,7 +10,6 @@ _NOISIER = 3.0**2  # In energies of the median channel.
 _MOST_SHARE = 1 / 3  # Of the channels. More are a second kind of sensor.
 _EVENTFUL = 4.0  # In a channel's median energies, which its noise stays below.
 _RECURRENCES, _RARE = 8, 0.002  # Fewer loud stretches are not its events.
-_HARMLESS = 0.02**2  # Of the others' events. Such noise is a fifth of alpha.
 
 
 def _stretches(planes: Array, length: int) -> Array:
@@ -46,8 +45,5 @@ def noisy_channels(target: Target) -> tuple[int, ...]:
     rank = max(int(_RARE * energies.shape[1]), _RECURRENCES)
     steady = np.sort(energies[loud], axis=1)[:, -rank] < _EVENTFUL * levels[loud]
     noisy = loud[steady & (_typical(steps, whole[loud]) > most)]
-    if not 0 < len(noisy) <= _MOST_SHARE * np.count_nonzero(levels):
-        return ()
-    others = np.delete(energies - levels[:, None], noisy, axis=0).sum(axis=0)
-    harmful = levels[noisy] / length > _HARMLESS * np.quantile(others, 0.95)
-    return tuple(noisy[harmful].tolist())
+    few = len(noisy) <= _MOST_SHARE * np.count_nonzero(levels)
+    return tuple(noisy.tolist()) if few else ()
