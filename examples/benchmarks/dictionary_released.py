@@ -24,7 +24,7 @@ from dictionary_speed import ecg_model, level_ecg, load_patches
 import skipalm
 from skipalm import ConvolutionalDictionaryLearning
 
-ECG_ALPHA, ECG_OBJECTIVE = 0.5, 0.0
+ECG_ALPHA, ECG_OBJECTIVE = 0.5765, 294.94
 
 
 def seconds(run: Callable[[], object]) -> float:
