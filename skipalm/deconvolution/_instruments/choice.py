@@ -11,18 +11,23 @@ import numpy as np
 
 from ..._typing import Array
 from .evidence import Evidence
-from .psf import is_bell
+from .psf import is_bell, widths
 from .spectrum import ANY, PEAKS, POINTS, STEPS, Shape
 
 PRIORS = "texture", "edges", "smooth", "points"
 
 # Points must explain the spectrum as well as any scene with features of this variance.
 _POINT_SIZE = 0.25
+# The lines of a signal seldom are points, which must there do better than this size.
+_LINE_SIZE = 1.0
 # Slopes of the spectrum. That of points is 0, of lines 1/2, and of outlines 1 or more.
 _STARRY, _THIN = 0.25, 0.75
 _CHANCE = 1.5  # By this much their log-likelihood may fall short.
-_COMPACT_SIZE = 0.45  # Sources of less variance are hardly wider than one entry.
-_PEAKED = 0.2  # The least rebound of peaks.
+# Sources with less than this variance, or this share of the PSF's, are nearly points.
+_COMPACT_SIZE, _COMPACT_SHARE = 0.6, 0.12
+# Peaks rebound and are pointed at least this much. Steps may do either by chance, but
+# seldom bring the two to that sum.
+_PEAKED, _POINTED, _SURELY_PEAKED = 0.2, 0.2, 0.55
 
 
 class Choice(NamedTuple):
@@ -45,9 +50,13 @@ def are_points(evidence: Evidence, psf: Array) -> bool:
     spectrum = evidence.spectrum.detail(psf)
     cells = spectrum.cells(psf)
     points = spectrum.fit(cells, POINTS)
-    wider = spectrum.fit(cells, Shape(least_size=_POINT_SIZE))
-    anything = spectrum.fit(cells, ANY)
-    return points.cost < wider.cost + _CHANCE and not points.loses_to(anything)
+    if evidence.ndim == 1:
+        wider = spectrum.fit(cells, Shape(least_size=_LINE_SIZE))
+        narrow = points.cost < wider.cost - _CHANCE
+    else:
+        wider = spectrum.fit(cells, Shape(least_size=_POINT_SIZE))
+        narrow = points.cost < wider.cost + _CHANCE
+    return narrow and not points.loses_to(spectrum.fit(cells, ANY))
 
 
 def are_compact(evidence: Evidence, psf: Array) -> bool:
@@ -57,7 +66,8 @@ def are_compact(evidence: Evidence, psf: Array) -> bool:
     spectrum = evidence.spectrum.detail(psf)
     cells = spectrum.cells(psf)
     peaks = spectrum.fit(cells, PEAKS)
-    return peaks.size.max() < _COMPACT_SIZE and not peaks.loses_to(spectrum.fit(cells))
+    most = np.maximum(_COMPACT_SIZE, _COMPACT_SHARE * widths(psf) ** 2)
+    return bool((peaks.size < most).all()) and not peaks.loses_to(spectrum.fit(cells))
 
 
 def all_are_points(evidence: Evidence, psf: Array) -> bool:
@@ -90,7 +100,10 @@ def _is_measurement(evidence: Evidence, psf: Array | None) -> bool:
 
 
 def _signal_has_steps(evidence: Evidence, psf: Array | None) -> bool:
-    if evidence.rebound() < _PEAKED:
+    rebound, pointedness = evidence.rebound(), evidence.pointedness()
+    if pointedness > max(_POINTED, _SURELY_PEAKED - rebound):
+        return False
+    if rebound < _PEAKED:
         return True
     if psf is None:
         return False

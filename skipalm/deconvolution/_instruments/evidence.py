@@ -122,6 +122,22 @@ class Evidence:
         variance = self.survey(self.main).gaussian.constant
         return variance <= (_CLEANEST * np.nanstd(self.places[0][self.main] / 1.0)) ** 2
 
+    def pointedness(self) -> float:
+        """Return how much more sharply signals bend one way than the other.
+
+        It is about 0.6 for peaks, whose tops are sharper than their feet, and 0 for a
+        step, which bends alike at both ends.
+        """
+        bends = np.diff(self.whole, 2)
+        for width in 2.0 ** np.arange(0, np.log2(max(bends.shape[1] / 16, 2)), 0.5):
+            rim = min(int(4 * width), bends.shape[1] // 4)
+            smooth = ndimage.gaussian_filter1d(bends, width)[:, rim : -rim or None]
+            of_noise = 3 / (8 * np.sqrt(np.pi) * width**5)
+            if smooth.size and np.mean(smooth**2) > 4 * of_noise:
+                break
+        cubes = smooth * smooth * smooth
+        return float(abs(cubes.sum()) / (abs(cubes).sum() or 1))
+
     def rebound(self) -> float:
         """Return how far the slope of signals is followed at once by its opposite.
 

@@ -1,7 +1,7 @@
 """The PSF of an instrument: refined from an approximate one, or found without."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,22 +13,24 @@ from .._search.shapes import padded
 from .._task import Blur, Task
 from .choice import all_are_points
 from .examination import Examination
+from .lines import narrowed_to_lines
 from .model import Model
 from .psf import gaussian, widths
 from .reshape import Reshaping
-from .scene import Restoration
+from .scene import Restoration, Scene
 from .spectrum import ANY, POINTS, Fit, Shape, Spectrum
 from .stretch import Stretch, Stretching
 
 # The variance left to the finest features of an extended scene. Data that are sampled
 # finely enough to be deconvolved have none sharper than about this.
 _FEATURE_SIZE = 0.8
+_STAR_SIZE = 0.3  # That of stars, which fall between the pixels.
 # With no PSF to start from, they also keep this share of the PSF's variance: peaks do
 # not show how much of their width is their own.
 _FEATURE_SHARE = 0.4
 _LEAST_PURITY = 0.75
-_STARRY = 1.2  # The least contrast of stars.
-_DOUBT = 0.2  # Of the usual. A PSF that is too wide does much harm.
+_STARRY = 2.3  # The least contrast of stars.
+_DOUBT = 0.05  # Of the usual. A PSF that is too wide does much harm.
 _MOST_STRETCHES = 12
 _TRIAL = Settings(max_iter=48, tol=1e-3)
 _MOST_SCENES = 4
@@ -54,6 +56,7 @@ class InstrumentFitter:
         self.problem = Problem()
         self.problem.blocks = ()  # A known PSF takes no step.
         self._psf: Callable[[], Array] | None = None
+        self._crowded = False  # Whether stars were seen, even if not one by one.
         if settings.max_iter:
             self._plan(examination.automatic)
 
@@ -76,9 +79,14 @@ class InstrumentFitter:
             self.problem, self._psf, self.prior = reshaping, reshaping.psf, "points"
             return
         shrink = self.start is None or self.too_wide
-        scene = Shape(least_size=_FEATURE_SIZE) if shrink else ANY
+        size = _STAR_SIZE if self._crowded else _FEATURE_SIZE
+        scene = Shape(least_size=size) if shrink else ANY
         self.problem = stretching = self._stretching(scene)
         self._psf = stretching.psf if shrink else None
+        if self.start is not None and self.start.ndim == 1:
+            narrowed = narrowed_to_lines(self.start, partial(self._scenes, "smooth"))
+            if widths(narrowed) < widths(stretching.psf() if shrink else self.start):
+                self._psf = lambda: narrowed
         if automatic and self.prior == "points":
             self.prior = "smooth"
 
@@ -111,6 +119,10 @@ class InstrumentFitter:
         return spectrum.fit(spectrum.cells(start), scene)
 
     def _reshaping(self, psf: Array) -> Reshaping:
+        return Reshaping(self._scenes("points", psf), psf)
+
+    def _scenes(self, prior: str, psf: Array) -> list[Scene]:
+        """Return those of a few windows that are not blank."""
         evidence = self.evidence
         channels = sorted(range(evidence.n_channels), key=lambda c: c != evidence.main)
         pairs = [
@@ -119,9 +131,9 @@ class InstrumentFitter:
             for window in evidence.windows(channel)
             if np.nanmax(window, initial=-np.inf) > np.nanmin(window, initial=np.inf)
         ][:_MOST_SCENES]
-        model = Model("points", evidence.ceiling)
+        model = Model(prior, evidence.ceiling)
         scene = model.inverted_scene if evidence.lean < 0 else model.scene
-        return Reshaping([scene(window, psf, noise) for window, noise in pairs], psf)
+        return [scene(window, psf, noise) for window, noise in pairs]
 
     def _psf_of_points(self, known: bool) -> Array | None:
         """Return the stretched PSF if the scene is of points, or ``known`` to be."""
@@ -136,7 +148,9 @@ class InstrumentFitter:
             psf = start
         if known:
             return psf
-        if start is not None and fit.loses_to(self._narrowed):
+        if start is not None and fit.loses_to(self._narrowed, doubt=2):
+            return None
+        if evidence.ndim == 1 and not all_are_points(evidence, psf):
             return None
         trial = self._reshaping(psf)
         if not trial.scenes:
@@ -144,7 +158,8 @@ class InstrumentFitter:
         solve(Restoration(trial.scenes, _TRIAL.tol), _TRIAL)
         # Beads of one size look just like points under a wider PSF. Stars, which truly
         # are points, differ widely in brightness.
-        starry = start is None or (evidence.ndim < 3 and trial.contrast() > _STARRY)
+        starry = evidence.ndim < 3 and trial.contrast() > _STARRY
+        self._crowded = starry and start is not None and evidence.ndim == 2
         return psf if starry and trial.purity() > _LEAST_PURITY else None
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from ..._typing import Array
 
 _LEAST_SAMPLES = 24
+_DENSE = 4096  # In windows up to this size, a difference is taken at every entry.
 _ROUNDING = 0.25  # Rounding to integers adds a third of this variance.
 _MOST_SQUARE = 25.0  # Squares above this many variances are hot pixels or edges.
 # Where the bins end, as shares of the samples: sources may fill very few of them.
@@ -55,7 +56,7 @@ def _differences(window: Array, orders: Sequence[int]) -> Array:
             continue
         taps = np.array([(-1) ** i * comb(order, i) for i in range(order + 1)])
         taps = taps / np.sqrt(comb(2 * order, order))
-        n, stride = window.shape[axis] - order, 1 + (window.size > 4096)
+        n, stride = window.shape[axis] - order, 1 + (window.size > _DENSE)
         cuts = [
             (slice(None),) * axis + (slice(i, i + n, stride),) for i in range(order + 1)
         ]
@@ -98,8 +99,11 @@ class _Line(NamedTuple):
     excess: float  # The share of the squares' sum that lies in outliers.
 
 
-def _fit_line(rows: Array) -> _Line:
-    """Fit the variance to the mean, in bins of like brightness."""
+def _fit_line(rows: Array, chance: float) -> _Line:
+    """Fit the variance to the mean, in bins of like brightness.
+
+    The mean of n squares has a relative variance of ``chance / n``.
+    """
     squares, means, boxes = rows
     edges = np.unique(np.sort(boxes)[(_SHARES * boxes.size).astype(int)])
     # Rounding must not decide the bin of a mean that equals an edge.
@@ -114,7 +118,7 @@ def _fit_line(rows: Array) -> _Line:
     model, design = np.maximum(found, least), np.array([level, np.ones(len(n))])
     for round_ in range(6):
         # A bin counts as at most 5% exact, and less if it lies far off the line.
-        doubt = 3 / n + 0.05**2
+        doubt = chance / n + 0.05**2
         weights = 1 / (doubt + np.log(found / model + 1e-3) ** 2 / 4) / model**2
         covariance = np.linalg.pinv((design * weights) @ design.T, 1e-13, True)
         gain, constant = covariance @ (design @ (weights * found))
@@ -129,7 +133,9 @@ def _fit_line(rows: Array) -> _Line:
     return _Line(
         Noise(float(gain), float(constant)),
         float(np.sqrt(abs(covariance[0, 0]))),
-        float(shares @ (np.minimum(np.log(found / model + 1e-3) ** 2, 1) - 6 / n)),
+        float(
+            shares @ (np.minimum(np.log(found / model + 1e-3) ** 2, 1) - 2 * chance / n)
+        ),
         float(shares @ (1 - (found + least) / (whole + least))),
     )
 
@@ -151,7 +157,8 @@ def survey(windows: Sequence[Array]) -> Survey:
     if rows.shape[1] < _LEAST_SAMPLES:
         return Survey(gaussian, gaussian, False, False)
 
-    line = _fit_line(rows)
+    chance = 3.0 if windows[0].size > _DENSE else 7.0  # Neighbours share their noise.
+    line = _fit_line(rows, chance)
     gain, constant = line.noise.gain * unit, line.noise.constant * unit**2
     fitted = Noise(gain, constant - gain * low)
     # White noise is as strong in differences of another kind. They see more signal.
@@ -165,11 +172,12 @@ def survey(windows: Sequence[Array]) -> Survey:
     white = bool(ratio < slack and line.excess < 0.1 and (variance > 1e-12 or gain > 0))
 
     mean = float(rows[1].mean()) * unit + low
+    error_of_mean = np.sqrt(chance / rows.shape[1])
     whole = low >= 0 and bool((values == np.rint(values)).all())
     raw_counts = (
         whole
         and abs(gain - 1) < 3 * line.error * unit + 0.05
-        and abs(fitted.variance(mean) / mean - 1) < 0.05 + 4 / np.sqrt(rows.shape[1])
+        and abs(fitted.variance(mean) / mean - 1) < 0.05 + 2.5 * error_of_mean
     )
     rising = line.noise.gain > 4 * line.error
     if raw_counts:

@@ -13,6 +13,7 @@ from .scene import Restoration, Scene
 
 _WAIT = 20  # Iterations in which the sources gather, before the PSF moves.
 _ROUND = 6  # Iterations between two adaptations of their prior.
+_FAINTEST = 40  # Sources this much fainter than the brightest may be mere noise.
 _HALO = 1e-3  # Light added all over at the start, since a root of 0 would stay there.
 
 
@@ -108,7 +109,7 @@ class Reshaping(Restoration):
         return float(alone / near) if near else 0.0
 
     def contrast(self) -> float:
-        """Return 1 if the sources are equally bright, and more if they differ."""
+        """Return the ratio of the upper and the lower quartile of the fluxes."""
         fluxes = []
         for scene in self.scenes:
             light = scene.x[scene.measurement.grid.inside].astype(float) ** 2
@@ -117,5 +118,8 @@ class Reshaping(Restoration):
                 ndimage.uniform_filter(light, 5)[peaks] * scene.measurement.unit
             )
         flux = np.concatenate(fluxes)
-        flux /= flux.max() or 1
-        return float(flux.sum() * np.sum(flux**3) / (np.sum(flux**2) ** 2 or 1))
+        bright = flux[flux > flux.max() / _FAINTEST]
+        if not bright.size:
+            return 1.0
+        lower, upper = np.percentile(bright, [25, 75])
+        return float(upper / lower)

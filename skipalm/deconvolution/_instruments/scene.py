@@ -76,7 +76,12 @@ class Scene(Stepper):
         self.misfit = self.measurement.misfit(self.blurred)
 
     def light(self) -> Array:
-        return self.prior.light(self.x, self.blurred)
+        """Return it, less the mean that noise adds because light is never negative."""
+        light = self.prior.light(self.x, self.blurred)
+        _, slopes, bends = self.measurement.misfit(self.measurement.blur(light))
+        return light - np.float32(
+            slopes.sum(dtype=float) / (bends.sum(dtype=float) or 1)
+        )
 
     def step(self, rule: StepRule) -> None:
         slope = self.measurement.gather(self.misfit.slopes)  # In the light.

@@ -28,6 +28,9 @@ _STEEPENING = 0.045, 2.0  # Its range, over the PSF's mean squared frequency.
 _MOST_STEEPENING = 16.0  # Beyond this, float32 loses the differences.
 _LEAK, _STIFF = 0.1, 6.0  # Of the metric: its least gain, and the weights' share.
 _DAMPING = 0.1  # Of the start, at least. Ringing would take long to die down.
+# A volume is mostly empty, and its small bodies take longer to fill.
+_VOLUME_THETA, _VOLUME_ROUND = 2.5, 8
+_WEAK, _WEAK_ROUNDS = 0.25, 5  # So does a scene under less than this strength.
 _TAPS = {1: (0.0, -1.0, 1.0), 2: (1.0, -2.0, 1.0)}
 _CHUNK = 2048  # Entries that stay in the first cache while all directions pass.
 
@@ -124,6 +127,10 @@ class Differences:
     ) -> None:
         self.data, self.strength, self.theta = data, strength, theta
         grid = data.grid
+        if strength < _WEAK:
+            self.n_rounds = _WEAK_ROUNDS
+        if grid.ndim > 2:
+            self.round, self.theta = _VOLUME_ROUND, _VOLUME_THETA * theta
         smoothed = np.maximum(data.gather(data.excess), 0) + np.float32(1e-6)
         self.typical = float(np.average(data.information(smoothed), weights=smoothed))
         self.weight, self.steepening, self.decided = map(

@@ -17,6 +17,7 @@ from ..._typing import Array
 
 _CELL_RATIO = {1: 1.08, 2: 1.18}  # Between a cell's frequencies; with more axes, 1.3.
 _SHORT = 128  # Along longer axes, a taper moves too little power to matter.
+_LEAST_FLANK = 16  # A steeper taper makes the sources on it look sharper.
 _STEEPEST = 4.0
 _LOWEST = 0.3  # Of a PSF's band. Below lies the layout of a scene, and its background.
 
@@ -51,7 +52,7 @@ class Fit(NamedTuple):
 
     def loses_to(self, other: "Fit", doubt: float = 1.0) -> bool:
         """Whether ``other`` is better by more than chance and a crude model explain."""
-        return self.cost - other.cost > 2 + doubt * (3 + 0.01 * other.n_informative)
+        return self.cost - other.cost > 2.5 + doubt * (2.5 + 0.01 * other.n_informative)
 
 
 class _Axis(NamedTuple):
@@ -65,7 +66,8 @@ class _Axis(NamedTuple):
 def _axis(n: int, ratio: float, half: bool) -> _Axis:
     index = np.rint(abs(fft.fftfreq(n)) * n)
     cell = np.unique(np.log1p(index) // np.log(ratio), return_inverse=True)[1]
-    taper = signal.windows.tukey(n + 2, 0.5)[1:-1] if n > 8 else np.ones(n)
+    flanks = np.clip(2 * _LEAST_FLANK / n, 0.5, 1)
+    taper = signal.windows.tukey(n + 2, flanks)[1:-1] if n > 8 else np.ones(n)
     taper = taper / np.sqrt(np.mean(taper**2))
     kept = n // 2 + 1 if half else n
     sums = leaks = cell[:kept, None] == np.arange(cell.max() + 1)

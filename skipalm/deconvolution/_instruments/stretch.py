@@ -98,10 +98,11 @@ class Stretching(Problem):
         self.scale = abs(self.least)
 
     def objective(self) -> float:
+        """Return the least so far, since the inner fit makes steps near it bounce."""
         value = self.block.smooth(self.block.x)
         if value < self.least:
             self.best, self.least = self.block.x, value
-        return value
+        return self.least
 
     def psf(self) -> Array:
         return self.block.psf(self.best)
