@@ -13,7 +13,7 @@ from skimage.restoration import richardson_lucy
 
 from skipalm import BlindDeconvolver, deblur
 
-SEED = 11  # The constants of the method were chosen on seeds 0 to 2.
+SEED = 101  # The constants of the method were chosen on seeds below 30.
 # Each scene, the kind of its PSF, and the standard deviations of that PSF's core.
 CASES = {
     "Gaussian peaks": (scenes.spectrum, gaussian, (6,)),
@@ -33,11 +33,21 @@ CASES = {
         (2.5, 1.3, 1.3),
     ),
 }
+# No constant was chosen on these.
+UNSEEN = {
+    "chromatogram": (scenes.chromatogram, moffat, (7,)),
+    "galaxies": (scenes.galaxies, airy, (2.5, 1.8)),
+    "membranes": (scenes.membranes, gaussian, (2.2, 1.4, 1.4)),
+}
+PICTURES = {
+    "retina": (scenes.retina, airy, (2, 2)),
+    "tissue": (scenes.tissue, gaussian, (2, 2)),
+}
 MOST_ITERATIONS = 500  # Of Richardson-Lucy, in the search for its best.
 
 
 def simulate(name, photons):
-    draw, kind, widths = CASES[name]
+    draw, kind, widths = (CASES | UNSEEN | PICTURES)[name]
     rng = np.random.default_rng(SEED)
     return measure(rng, draw(rng), kind(*widths), photons)
 
@@ -89,6 +99,24 @@ def quality(_):
         print(summary.__name__, summary(gains, axis=0).round(2))
 
 
+def camera(_):
+    """The same for other scenes, through a camera known only to the peer."""
+    gain, offset, read_noise = 2.2, 100, 1.5
+
+    def decibels(name, photons):
+        case = simulate(name, photons)
+        seen = np.random.default_rng(SEED).normal(case.counts, read_noise)
+        units = np.rint(gain * seen + offset).astype(np.uint16)
+        ours = psnrs(case, (restore(units, case.psf) - offset) / gain)
+        theirs = best_richardson_lucy(case._replace(counts=seen.clip(0)))
+        return "{:.1f} ({:.1f})".format(*(ours - theirs))
+
+    table(
+        ["scene", *(f"{n} photons" for n in LEVELS)],
+        ((name, *(decibels(name, n) for n in LEVELS)) for name in UNSEEN | PICTURES),
+    )
+
+
 def speed(_):
     """Seconds for fit and transform, and for 50 iterations of Richardson-Lucy."""
 
@@ -104,7 +132,7 @@ def speed(_):
 
 
 def flux(_):
-    """The mean error, in percent, of the flux in a box round each isolated source."""
+    """Percent error of the flux round sources, over the true (the found) background."""
     sources = {
         "lines in a spectrum": ((6400,), 100, 3.0, gaussian(6)),
         "stars": ((320, 320), 32, 0.0, moffat(2, 2)),
@@ -118,12 +146,16 @@ def flux(_):
         )
         case = measure(np.random.default_rng(SEED), scene, psf, photons)
         model = BlindDeconvolver(kernel_init=psf, max_iter=0)
-        found = model.fit_transform([case.counts])[0] - model.background_[0]
+        found = model.fit_transform([case.counts])[0]
         true = case.truth - case.background
         near = np.ix_(
             *(abs(np.arange(n) % spacing - spacing // 2) <= spacing // 4 for n in shape)
         )
-        return f"{100 * (found[near].sum() / true[near].sum() - 1):+.1f}"
+        errors = (
+            100 * ((found[near] - level).sum() / true[near].sum() - 1)
+            for level in (case.background, model.background_[0])
+        )
+        return "{:+.1f} ({:+.1f})".format(*errors)
 
     table(
         ["sources", *(f"{n} photons" for n in LEVELS)],
@@ -132,7 +164,7 @@ def flux(_):
 
 
 def refinement(_):
-    """Decibels lost to a PSF 30% too wide, and what is still lost after refining it."""
+    """Decibels lost to a PSF 30% too wide, after refining it (and the true one)."""
     losses = []
 
     def rows():
@@ -143,13 +175,15 @@ def refinement(_):
                     restore(case.counts, case.psf),
                     restore(case.counts, wide),
                     deblur(case.counts, kernel_init=wide)[0],
+                    deblur(case.counts, kernel_init=case.psf)[0],
                 )
                 true, *others = (psnrs(case, result)[0] for result in results)
                 losses.append(true - np.array(others))
-            yield name, *(f"{a:.1f}, {b:.1f}" for a, b in losses[-len(LEVELS) :])
+            latest = losses[-len(LEVELS) :]
+            yield name, *(f"{a:.1f}, {b:.1f} ({c:.1f})" for a, b, c in latest)
 
     table(["scene", *(f"{n} photons" for n in LEVELS)], rows())
-    before, after = np.transpose(losses)
+    before, after, _ = np.transpose(losses)
     print(f"regained in all: {1 - after.sum() / before.sum():.0%}")
     halved = (after <= before / 2)[before > 1]
     print(f"half regained in {halved.sum()} of the {halved.size} that lose over 1 dB")
@@ -205,4 +239,4 @@ def photographs(folder):
 
 
 if __name__ == "__main__":
-    main(__doc__, quality, speed, flux, refinement, volume, photographs)
+    main(__doc__, quality, camera, speed, flux, refinement, volume, photographs)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, signal, spatial, special
 from skimage import data
 
 LEVELS = 30, 300, 3000  # Photons in the brightest entry of the blurred scene.
@@ -118,6 +118,30 @@ def nuclei(rng, shape=(256, 256)):
     return special.expit(12 * (body / body.std() - 0.7)) * np.exp(
         0.25 * mottle / mottle.std()
     )
+
+
+def chromatogram(rng, shape=(3000,)):
+    """Peaks with exponential tails, on a drifting baseline."""
+    peaks = ndimage.gaussian_filter(_points(rng, shape, 10 ** rng.random(20)), 3)
+    tailed = signal.lfilter([1], [1, -0.9], peaks)
+    return tailed + np.linspace(0, 0.1 * tailed.max(), shape[0])
+
+
+def galaxies(rng, shape=(256, 256)):
+    """Tilted exponential discs of many sizes."""
+    scene, grid = np.zeros(shape), np.moveaxis(np.indices(shape), 0, -1)
+    for _ in range(40):
+        turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]
+        offsets = (grid - rng.uniform(0, shape)) @ turn / rng.uniform(1, 5, 2)
+        scene += rng.uniform(0.2, 1) * np.exp(-np.linalg.norm(offsets, axis=-1))
+    return scene
+
+
+def membranes(rng, shape=(48, 80, 80)):
+    """The thin walls between cells that fill the volume."""
+    seeds = spatial.KDTree(rng.uniform(0, shape, (14, len(shape))))
+    distances = seeds.query(np.moveaxis(np.indices(shape), 0, -1), k=2)[0]
+    return np.exp(-(np.diff(distances)[..., 0] ** 2) / 8)
 
 
 def lattice(shape, spacing, width):

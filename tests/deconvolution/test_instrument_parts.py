@@ -1,0 +1,200 @@
+"""The operators, gradients and estimates behind instruments, against formulas."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage, signal, special
+
+from skipalm.deconvolution._instruments import psf as psfs
+from skipalm.deconvolution._instruments.floor import find_floor
+from skipalm.deconvolution._instruments.grid import Grid
+from skipalm.deconvolution._instruments.measurement import Measurement
+from skipalm.deconvolution._instruments.model import Model
+from skipalm.deconvolution._instruments.noise import Noise, survey
+from skipalm.deconvolution._instruments.reshape import Root
+from skipalm.deconvolution._instruments.restorer import _spans
+from skipalm.deconvolution._instruments.scene import Restoration
+from skipalm.deconvolution._instruments.smooth import directions
+from skipalm.deconvolution._instruments.spectrum import PEAKS, Spectrum
+from skipalm.engine._driver import solve
+from skipalm.engine._settings import Settings
+
+SHAPES = [(61,), (23, 30), (10, 17, 12), (7, 6, 9, 8)]
+each_shape = pytest.mark.parametrize("shape", SHAPES, ids=str)
+PHOTONS = Noise(1.0, 0.0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def lopsided(rng, ndim):
+    psf = rng.random((5, 3, 3, 3)[:ndim]) ** 3
+    return psf / psf.sum()
+
+
+def counts(rng, shape, psf):
+    scene = 20 + 2000 * (rng.random(shape) < 0.03)
+    return rng.poisson(ndimage.convolve(scene / 1.0, psf)) / 1.0
+
+
+@each_shape
+def test_the_blur_is_a_convolution_and_gathering_its_adjoint(rng, shape):
+    psf = lopsided(rng, len(shape))
+    data = Measurement(counts(rng, shape, psf), psf, PHOTONS, np.inf)
+    light = rng.random(data.grid.shape, np.float32)
+    assert_allclose(
+        data.blur(light), ndimage.convolve(light, psf, mode="wrap"), atol=1e-5
+    )
+    assert_allclose(
+        data.gather(light), ndimage.correlate(light, psf, mode="wrap"), atol=1e-5
+    )
+
+
+@each_shape
+def test_a_window_is_the_discrete_gaussian(rng, shape):
+    grid = Grid(shape, lopsided(rng, len(shape)))
+    values = expected = rng.random(grid.shape, np.float32)
+    widths = np.linspace(1.5, 0.7, len(shape))
+    for axis, width in enumerate(widths):
+        taps = special.ive(np.arange(-12, 13), width**2)
+        expected = ndimage.convolve1d(expected, taps, axis, mode="wrap")
+    assert_allclose(grid.filter(values, grid.window(widths)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("noise", [PHOTONS, Noise(0.0, 9.0)], ids=str)
+def test_the_misfit_is_the_likelihood_of_the_counted_values(rng, noise):
+    psf = lopsided(rng, 2)
+    seen = counts(rng, (23, 30), psf)
+    seen[3:6, 4:9] = np.nan
+    data = Measurement(seen, psf, noise, ceiling=400)
+    light = rng.uniform(0.01, 0.9, data.grid.shape).astype(np.float32)
+    mean = data.scene(light)
+    counted = (seen < 400) | (mean < seen)  # Saturation is only a lower bound.
+    assert 15 < (~counted).sum() < 100
+    x, mean = seen[counted], mean[counted]
+    variance = noise.variance(mean)
+    value, slopes, bends = data.misfit(light)
+    if noise.gain:  # Values below the background add a constant.
+        background = data.scene(np.zeros_like(light))[counted]
+        constant = special.kl_div(x, np.maximum(x, background))
+        assert_allclose(value, (special.kl_div(x, mean) - constant).sum(), rtol=1e-4)
+    else:
+        below = np.minimum(x - data.scene(np.zeros_like(light))[counted], 0)
+        assert_allclose(value, ((x - mean) ** 2 - below**2).sum() / 18, rtol=1e-4)
+    inside = data.grid.inside
+    assert_allclose(
+        slopes[inside][counted], data.unit * (mean - x) / variance, rtol=1e-3, atol=0.1
+    )
+    assert_allclose(bends[inside][counted], data.unit**2 / variance, rtol=1e-4)
+    assert np.count_nonzero(bends) == counted.sum()
+
+
+@each_shape
+@pytest.mark.parametrize("prior", ["smooth", "edges"])
+def test_the_penalty_sums_weighted_differences(rng, shape, prior):
+    psf = lopsided(rng, len(shape))
+    penalty = Model(prior).scene(counts(rng, shape, psf), psf, PHOTONS).prior
+    penalty.steepening = 0.0
+    root = rng.random(penalty.data.grid.shape, np.float32)
+    axes, expected = tuple(range(root.ndim)), np.zeros(root.shape)
+    for row, weights in zip(directions(root.ndim), penalty.weights, strict=True):
+        weights = weights[penalty.edge : -penalty.edge].reshape(root.shape)
+        ahead = np.roll(root, -row, axes) - root
+        if prior == "edges":
+            pull = weights * ahead
+            expected += np.roll(pull, row, axes) - pull
+        else:
+            pull = weights * (ahead + np.roll(root, row, axes) - root)
+            expected += np.roll(pull, row, axes) - 2 * pull + np.roll(pull, -row, axes)
+    assert len(penalty.weights) == root.ndim**2
+    assert_allclose(penalty.gradient(root), expected, atol=1e-5 * abs(expected).max())
+
+
+@pytest.mark.parametrize("shape", SHAPES[:3], ids=str)
+@pytest.mark.parametrize("prior", ["smooth", "edges", "points"])
+def test_the_scene_descends_along_its_true_gradient(rng, shape, prior):
+    psf = lopsided(rng, len(shape))
+    scene = Model(prior).scene(counts(rng, shape, psf), psf, PHOTONS)
+    data, start = scene.measurement, scene.x
+
+    def objective(root):
+        penalty = np.vdot(root, scene.prior.gradient(root)) / 2
+        return data.misfit(data.blur(root * root)).value + penalty
+
+    before = objective(start)
+    solve(Restoration([scene]), Settings(max_iter=1, tol=0))
+    assert objective(scene.x) < before
+    assert_allclose(scene.value, objective(scene.x), rtol=1e-3)
+    step = (2e-3 * start * np.sign(scene.gradient)).astype(np.float32)
+    rise = (objective(start + step) - objective(start - step)) / 2
+    assert_allclose(np.vdot(scene.gradient, step), rise, rtol=5e-3)
+
+
+@pytest.mark.parametrize("shape", SHAPES[:3], ids=str)
+def test_the_gradient_in_the_psf_matches_finite_differences(rng, shape):
+    psf = lopsided(rng, len(shape))
+    scene = Model("points").scene(counts(rng, shape, psf), psf, PHOTONS)
+    block = Root(psf)
+    block.lights = [(scene, scene.measurement.grid.forward(scene.x**2))]
+    slope = block.misfit(psf)[1]
+    for index in list(product(*map(range, psf.shape)))[::4]:
+        step = np.zeros(psf.shape)
+        step[index] = 2e-3
+        rise = (block.misfit(psf + step)[0] - block.misfit(psf - step)[0]) / 4e-3
+        assert_allclose(slope[index], rise, atol=0.01 * abs(slope).max())
+
+
+def test_widths_and_zooms_of_a_gaussian_are_its_deviations():
+    psf = psfs.gaussian((41, 25), np.array([4.0, 2.0]))
+    assert_allclose(psfs.widths(psf), [4, 2], rtol=1e-3)
+    expected = psfs.gaussian((41, 25), np.array([3.0, 2.4]))
+    zoomed = psfs.zoomed(psf, np.array([0.75, 1.2]))
+    assert_allclose(zoomed, expected, atol=0.01 * expected.max())
+
+
+def test_only_the_psf_of_optics_is_a_bell():
+    disc = 1.0 * (np.hypot(*np.ogrid[-8:9, -8:9]) < 7)
+    assert psfs.is_bell(psfs.gaussian((25, 11), np.array([3.0, 1.2])))
+    assert not any(map(psfs.is_bell, [disc, np.eye(9), np.ones((1, 9))]))
+
+
+def test_the_spectrum_shows_the_size_of_the_sources(rng):
+    psf = psfs.gaussian((13, 13), np.array([1.5, 1.5]))
+    scene = ndimage.gaussian_filter(rng.normal(size=(200, 200)), (1, 2))
+    seen = signal.fftconvolve(500 * scene, psf, "valid") + rng.normal(size=(188, 188))
+    spectrum = Spectrum([seen])
+    assert_allclose(spectrum.fit(spectrum.cells(psf), PEAKS).size, [1, 4], rtol=0.1)
+
+
+@pytest.mark.parametrize("shape", [(16_000,), (200, 200), (30, 50, 50)], ids=str)
+def test_a_survey_finds_the_line_of_a_camera(rng, shape):
+    light = 100 * np.exp(
+        (field := ndimage.gaussian_filter(rng.normal(size=shape), 4)) / field.std()
+    )
+    found = survey([2.5 * rng.poisson(light) + rng.normal(100, 6, shape)])
+    assert found.counts_photons
+    means = np.array([300.0, 1000.0])
+    assert_allclose(found.poisson.variance(means), 2.5 * (means - 100) + 36, rtol=0.1)
+    even = survey([light + rng.normal(0, 10, shape)])
+    assert not even.counts_photons
+    assert_allclose(even.gaussian.constant, 100, rtol=0.1)
+
+
+def test_the_floor_is_the_sky_and_not_the_mean(rng):
+    psf = psfs.gaussian((13, 13), np.array([1.5, 1.5]))
+    stars = ndimage.convolve(5e3 * (rng.random((150, 150)) < 0.003), psf)
+    floor = find_floor(rng.poisson(stars + 40) / 1.0, psfs.widths(psf), PHOTONS, zero=0)
+    assert stars.mean() > 10
+    assert abs(floor.level - 40) < 0.6
+
+
+@pytest.mark.parametrize("length, count", [(100, 1), (101, 3), (257, 8)])
+def test_the_weights_of_tiles_sum_to_one(length, count):
+    total = np.zeros(length)
+    for span, weights in _spans(length, count, overlap=9):
+        total[span] += weights
+    assert_allclose(total, 1)
