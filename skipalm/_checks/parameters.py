@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import inf
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,6 +28,8 @@ class Kind:
 
 
 def _is(value: object, number: type) -> bool:
+    if type(value) is int or (type(value) is float and number is Real):
+        return True  # Asking an abstract class takes five times as long.
     return isinstance(value, number) and not isinstance(value, bool)
 
 
@@ -57,7 +60,7 @@ def or_by_block(kind: Kind) -> Kind:
 NONE = Kind("None", lambda v: v is None)
 BOOLEAN = Kind("a bool", lambda v: isinstance(v, bool | np.bool_))
 CALLABLE = Kind("a callable", callable)
-FINITE = Kind("a finite float", lambda v: _is(v, Real) and np.isfinite(v))
+FINITE = Kind("a finite float", lambda v: _is(v, Real) and -inf < v < inf)
 POSITIVE = Kind("a float above 0", lambda v: FINITE.accepts(v) and v > 0)
 NON_NEGATIVE = Kind("a float of at least 0", lambda v: FINITE.accepts(v) and v >= 0)
 UNIT_INTERVAL = Kind("a float in [0, 1]", lambda v: _is(v, Real) and 0 <= v <= 1)

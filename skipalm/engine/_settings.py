@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Protocol, TypeAlias
 
 from .._checks.parameters import (
@@ -27,6 +28,7 @@ KINDS = {
 }
 _BY_BLOCK = ("inertia", "gradient_inertia", "step_scale")
 _STEPPING = (*_BY_BLOCK, "step_rule", "lipschitz")
+_stepping = attrgetter(*_STEPPING)
 
 # What a block may honour. The last two are values of ``lipschitz``.
 EVERY_SETTING = frozenset({*_BY_BLOCK, "step_rule", "exact", "backtracking"})
@@ -69,7 +71,7 @@ class Settings:
     def ignored_by(self, blocks: Sequence[_Declared]) -> frozenset[str]:
         """Return the parameters that are set, but for no block that honours them."""
         ignored: set[str] = set()
-        if all(vars(self)[name] is getattr(Settings, name) for name in _STEPPING):
+        if _stepping(self) == _stepping(Settings):
             return frozenset()
         for parameter in _STEPPING:
             setting = self.lipschitz if parameter == "lipschitz" else parameter

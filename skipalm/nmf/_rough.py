@@ -56,7 +56,6 @@ class _RoughProblem(NMFProblem):
 
     codes: _RoughFactor
     components: _RoughFactor
-    leeway = 5.0  # It stops at half the rate of progress at which those on X then do.
 
     def __init__(
         self,
@@ -66,6 +65,9 @@ class _RoughProblem(NMFProblem):
         settings: Settings,
     ) -> None:
         super().__init__(data, codes, components, settings)
+        # The cheaper an iteration, the longer it pays to look for the end of a plateau.
+        # At 10 it would stop at the rate of progress at which those on X then do.
+        self.leeway *= max(10 * _relative_cost(data, len(codes.x)) ** 2, 1.0)
         self.noise, self._faced_penalty = _NOISE * self.scale, 0.0
 
     def prepare(self, block: Stepper) -> None:
@@ -82,11 +84,20 @@ class _RoughProblem(NMFProblem):
         return loss + W.penalty() + self._faced_penalty
 
 
+def _projection_work(data: Table, k: int) -> float:
+    return (k + 8) * LowRank.rank(k, data.shape) * sum(data.shape)
+
+
+def _relative_cost(data: Table, k: int) -> float:
+    """Return the work of a whole iteration on the approximation, over one on X."""
+    sweeps = _LEAST_SWEEPS * k * (k + 8) * sum(data.shape) / 2
+    return (_projection_work(data, k) + sweeps) / (data.projection_work(k) + sweeps)
+
+
 def worth_it(data: Table, W: Array, H: Array) -> bool:
     """Tell whether iterations on the approximation are much cheaper than on X."""
     k = len(H)
-    work = (k + 8) * LowRank.rank(k, data.shape) * sum(data.shape)
-    cheaper = work < _CHEAP * data.projection_work(k)
+    cheaper = _projection_work(data, k) < _CHEAP * data.projection_work(k)
     return cheaper and data.rough_dtype(k, W, H) == np.float32
 
 
