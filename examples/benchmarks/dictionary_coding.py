@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from common import least_iterations, load_image, main, table, timed
 from dictionary_paper import paper_model
+from dictionary_speed import SPAMS_THREADS
 from scipy import ndimage
 from sklearn.decomposition import sparse_encode
 from sklearn.feature_extraction.image import extract_patches_2d
@@ -77,7 +78,8 @@ def omp(folder: Path) -> None:
         coder = ConvolutionalSparseCoder(
             atoms, transform_n_nonzero_coefs=n_nonzero, sparse_output=True
         )
-        peer = timed(partial(spams.omp, X.T, atoms.T, L=n_nonzero), 5)[0]
+        pursuit = partial(spams.omp, L=n_nonzero, numThreads=SPAMS_THREADS)
+        peer = timed(partial(pursuit, X.T, atoms.T), 5)[0]
         ours, codes = timed(partial(coder.transform, X), 5)
         dense = timed(partial(coder.set_params(sparse_output=False).transform, X), 5)[0]
         expected = sparse_encode(

@@ -4,6 +4,7 @@ Each side reports the same objective; that of SPAMS is computed from its atoms. 
 target is 1.0001 times the peer's last.
 """
 
+import os
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from sklearn.feature_extraction.image import extract_patches_2d
 
 from skipalm import ConvolutionalDictionaryLearning
 
+SPAMS_THREADS = int(os.environ.get("OMP_NUM_THREADS", -1))  # It must be told.
 HEADER = ["peer", "objective", "peer, s", "skipalm, s", "iterations", "speed-up"]
 ecg_model = partial(
     ConvolutionalDictionaryLearning,
@@ -167,7 +169,7 @@ def patches(folder: Path) -> None:
         columns = np.asfortranarray(X.T)
         for n in (100, 1000):
             train = partial(spams.trainDL, K=100, lambda1=0.2, iter=n, verbose=False)
-            seconds, atoms = timed(partial(train, columns))
+            seconds, atoms = timed(partial(train, columns, numThreads=SPAMS_THREADS))
             codes = sparse_encode(X, atoms.T, algorithm="lasso_cd", alpha=0.2)
             objective = np.sum((X - codes @ atoms.T) ** 2) / 2 + 0.2 * abs(codes).sum()
             yield race(f"SPAMS, {n} batches", objective, seconds, make, X)
