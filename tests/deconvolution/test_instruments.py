@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 from skimage import data
 from skimage.restoration import richardson_lucy
 
@@ -237,6 +237,22 @@ def test_refining_regains_half_of_what_a_wide_psf_loses(rng, draw, widths):
 def test_refining_leaves_a_true_psf_alone(counts, psf):
     model = BlindDeconvolver(kernel_init=psf).fit([counts])
     assert_allclose(model.kernel_, psf, atol=0.02 * psf.max())
+
+
+def test_a_true_psf_is_not_traded_for_thicker_walls(rng):
+    shape, psf = (44, 72, 72), bell(2.2, 1.4, 1.4)
+    voxels = np.moveaxis(np.indices(shape), 0, -1)
+    distances = spatial.KDTree(rng.uniform(0, shape, (14, 3))).query(voxels, k=2)[0]
+    walls = np.exp(-(np.diff(distances)[..., 0] ** 2) / 8)
+    counts = rng.poisson(signal.fftconvolve(3000 * walls + 90, psf, "valid"))
+    model = BlindDeconvolver(kernel_init=psf).fit([counts])
+    assert_allclose(model.kernel_, psf, atol=0.02 * psf.max())
+
+
+def test_a_psf_that_is_too_long_in_depth_alone_is_mended():
+    true = spread_of(PSF_3D)
+    model = BlindDeconvolver(kernel_init=bell(*true * [1.4, 1, 1])).fit([STACK])
+    assert_allclose(spread_of(model.kernel_), true, rtol=0.15)
 
 
 def test_three_sizes_make_a_volume_whose_blur_is_sought():

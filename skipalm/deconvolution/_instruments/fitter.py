@@ -30,7 +30,7 @@ _STAR_SIZE = 0.3  # That of stars, which fall between the pixels.
 _FEATURE_SHARE = 0.4
 _LEAST_PURITY = 0.75
 _STARRY = 2.3  # The least contrast of stars.
-_DOUBT = 0.05  # Of the usual. A PSF that is too wide does much harm.
+_DOUBT = 0.15  # Of the usual. A PSF that is too wide does much harm.
 _MOST_STRETCHES = 12
 _TRIAL = Settings(max_iter=48, tol=1e-3)
 _MOST_SCENES = 4
@@ -148,7 +148,7 @@ class InstrumentFitter:
             psf = start
         if known:
             return psf
-        if start is not None and fit.loses_to(self._narrowed, doubt=2):
+        if start is not None and fit.loses_to(self._stretched(ANY).fit(), doubt=2):
             return None
         if evidence.ndim == 1 and not all_are_points(evidence, psf):
             return None
@@ -163,12 +163,13 @@ class InstrumentFitter:
         return psf if starry and trial.purity() > _LEAST_PURITY else None
 
     @cached_property
-    def _narrowed(self) -> Fit:
-        return self._stretched(ANY).fit()
-
-    @cached_property
     def too_wide(self) -> bool:
         """Whether no scene at all could give the data under the given PSF."""
         if self.start is None:
             return False
-        return self._fit_of_start(self.start, ANY).loses_to(self._narrowed, _DOUBT)
+        fit = self._fit_of_start(self.start, ANY)
+        if fit.size.min() > _STAR_SIZE:  # It leaves the features room along every axis.
+            return False
+        # Stretching each axis apart could also gain by chance, from a lopsided scene.
+        block = Stretch(self.spectrum, self.start, self.shape, ANY, alike=True)
+        return fit.loses_to(block.fit(block.x), _DOUBT)

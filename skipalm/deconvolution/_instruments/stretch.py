@@ -18,6 +18,10 @@ from .spectrum import Fit, Shape, Spectrum
 _NARROWEST = 0.3  # The deviation of a Gaussian that is as good as no blur.
 _ZOOMS = 0.45, 2.0
 _DOUBT = 0.2  # The error expected of a given PSF's width, as a share of it.
+# A narrower PSF and larger features give nearly one spectrum, and a crude model prefers
+# either by an amount that grows with the data. So does the weight of that error, by one
+# for this many informative frequencies.
+_PER_DOUBT = 150
 _SCAN, _PROBE = 0.08, 0.02  # Steps in the logarithm of the width.
 
 
@@ -51,6 +55,11 @@ class Stretch(BaseBlock):
         elif scene.most_size:
             most = 0.0
         box, ones = Box(least, most), np.ones(1 if alike else len(shape))
+        self.stiffness = 0.0  # With which the width keeps to the start's.
+        if start is not None:
+            self.stiffness = 1 / _DOUBT**2
+            if scene.most_size:
+                self.stiffness *= 1 + self.fit(0 * ones).n_informative / _PER_DOUBT
         step = _SCAN if start is not None else 2 * _SCAN
         scan = step * np.arange(np.ceil(least / step), np.max(most) / step + 1)
         best = min((box(x * ones) for x in scan), key=self.smooth)
@@ -70,8 +79,7 @@ class Stretch(BaseBlock):
         return self.spectrum.fit(self.spectrum.cells(self.psf(x)), scene)
 
     def smooth(self, x: Array) -> float:
-        doubt = 0.0 if self.start is None else np.mean(x**2) / (2 * _DOUBT**2)
-        return self.fit(x).cost + float(doubt)
+        return self.fit(x).cost + self.stiffness * float(np.mean(x**2)) / 2
 
     def step(self, rule: StepRule) -> None:
         """Step with a curvature for each axis, both by finite differences."""
