@@ -1,4 +1,4 @@
-"""SparseNMF with the Kullback-Leibler loss, missing values, and select_rank."""
+"""SparseNMF with the Kullback-Leibler loss, and select_rank."""
 
 import contextlib
 import io
@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 from common import RANKS, load_matrix, main, table
+from first_release import evaluate
 from nmf_speed import objective, time_to
+from nmf_workloads import WORKLOADS
 from sklearn.decomposition import NMF
 
 from skipalm import SparseNMF, select_rank
@@ -46,21 +48,39 @@ def kullback_leibler(folder: Path) -> None:
     )
 
 
-def missing(folder: Path) -> None:
-    """the faces with 30% of their pixels hidden, against the plain case"""
-    X = load_matrix(folder, "orl")
-    hidden = np.random.default_rng(0).random(X.shape) < 0.3
-    holed = np.where(hidden, np.nan, X)
-    model = SparseNMF(25, random_state=0)
-    plain = np.median(np.diff(model.fit(X).history_.time))
-    filled = model.inverse_transform(model.fit_transform(holed))
-    masked = np.median(np.diff(model.history_.time))
-    ours, means = (
-        np.linalg.norm((g - X)[hidden]) for g in (filled, np.nanmean(holed, axis=0))
-    )
+def dense_kullback_leibler(folder: Path) -> None:
+    """the same for dense data, where scikit-learn is timed as a whole"""
+
+    def row(name: str) -> list[Any]:
+        X, options = WORKLOADS[name].load(folder), WORKLOADS[name].options
+        peer, model = (
+            partial(kind, random_state=0, **options) for kind in (NMF, SparseNMF)
+        )
+        target = 1.0001 * objective(peer().fit(X))
+        slow, peer_n = time_to(target, peer, X, 200)
+        fast, n = time_to(target, model, X, 200)
+        return [name, f"{slow:.3g} s ({peer_n})", f"{fast:.3g} s ({n})", slow / fast]
+
+    names = [name for name in WORKLOADS if name.endswith("KL")]
+    table(["data, rank", "scikit-learn", "skipalm", "speed-up"], map(row, names))
+
+
+def rank_time(folder: Path) -> None:
+    """select_rank on the cells, beside the first release; it needs a git clone"""
+    program = f"""
+        from pathlib import Path
+        from common import load_matrix, timed
+        from skipalm import select_rank
+
+        X = load_matrix(Path({str(folder.resolve())!r}), "pbmc")
+        select_rank(X[:900], [5], n_repeats=1)
+        ranks = [5, 10, 15, 20]
+        result = timed(lambda: select_rank(X, ranks, random_state=0)[0], 1)
+    """
+    (slow, before), (fast, now) = (evaluate(program, released=r) for r in (True, False))
     table(
-        ["error over that of column means", "cost of an iteration"],
-        [[ours / means, masked / plain]],
+        ["first release (rank)", "now (rank)", "speed-up"],
+        [[f"{slow:.3g} s ({before})", f"{fast:.3g} s ({now})", slow / fast]],
     )
 
 
@@ -76,4 +96,4 @@ def rank(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, kullback_leibler, missing, rank)
+    main(__doc__, kullback_leibler, dense_kullback_leibler, rank_time, rank)

@@ -10,12 +10,16 @@ from .terms import Terms
 
 _MOST_SCORED = 32  # Beyond this rank, cheap steps win by their number.
 _FEW_MISSING = 0.3  # Up to this share, imputing needs hardly more steps than scoring.
+# Beyond it, it needs more as less is seen, but a scoring step costs more with the rank.
+# They draw level where the rank times the share that is seen is about this.
+_LEVEL = 8
+_MOST_IMPUTED = 0.7
 
 
-def suits_imputing(data: Table) -> bool:
-    """Tell whether filling in the gaps changes a least-squares problem but little."""
-    few = data.n_missing <= _FEW_MISSING * data.shape[0] * data.shape[1]
-    return few and data.weights.even
+def suits_imputing(data: Table, k: int) -> bool:
+    """Tell whether filling in the gaps solves a least-squares problem soonest."""
+    most = min(max(_FEW_MISSING, 1 - _LEVEL / k), _MOST_IMPUTED)
+    return data.n_missing <= most * data.shape[0] * data.shape[1] and data.weights.even
 
 
 def entrywise_block(
@@ -35,5 +39,5 @@ def entrywise_block(
     scorable = penalty.positive and not penalty.axis and small
     if penalty.limit is not None and penalty.total is None and not scorable:
         return ImputingFactor(x, penalty, terms)
-    imputing = suits_imputing(terms.data) and not (coding and small)
+    imputing = suits_imputing(terms.data, len(x)) and not (coding and small)
     return (ImputingFactor if imputing else ScoringFactor)(x, penalty, terms)

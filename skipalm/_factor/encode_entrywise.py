@@ -15,7 +15,8 @@ from .penalty import Penalty
 from .scoring import ScoringFactor
 from .terms import Terms
 
-_SCORING_SWEEPS = 24
+_INEXACT_SWEEPS = 12  # On a quadratic that only approximates the loss.
+_EXACT_SWEEPS = 24, 96  # Between these, they take an eighth of the Gram matrices' time.
 
 
 def even_codes(terms: Terms, H: Array, penalty: Penalty) -> Array:
@@ -120,8 +121,9 @@ def encode_entrywise(
     if codes.dtype == np.float32:  # A large fit ends near its own tolerance.
         tol = np.clip(settings.tol / 5, 1e-6, 2e-5)
     if isinstance(block, ScoringFactor):
-        block.n_sweeps, block.fresh = _SCORING_SWEEPS, False
-        block.n_sweeps //= 1 if squared else 2  # Its quadratics are not exact.
+        entries = terms.data.projection_work(len(H)) / (len(H) + 8) / len(scale)
+        n_exact = int(np.clip(entries / 16, *_EXACT_SWEEPS))
+        block.n_sweeps, block.fresh = n_exact if squared else _INEXACT_SWEEPS, False
     problem = (_Encoding if len(scale) > 1 else _OneEncoding)(block, H, scale)
     run = solve(problem, replace(settings, tol=0.0 if exhaustive else tol))
     codes = penalty.rescaled(problem.codes.astype(np.float64, copy=False))

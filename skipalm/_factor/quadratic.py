@@ -120,7 +120,7 @@ def sweep_columns(
     Entries stay at or above ``lower``. With ``locks``, those that are 0 stay so.
     """
     k, index, l1 = len(x), pair_index(len(x)), float(penalty.l1)
-    order = order[visits(len(order), n_sweeps, scrambled=False)]
+    order = order[visits(len(order), n_sweeps, scrambled=penalty.positive)]
 
     def task(start: int, stop: int) -> None:
         tile = own_scratch(4 * k + len(model.bends), x.dtype)

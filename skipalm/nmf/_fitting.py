@@ -170,8 +170,8 @@ class LocalFitting(Fitting):
             H[:, self.data.observed_by(1) == 0] = 0
         if on_H.fixed is not None:
             W, H = with_known_rows(W, H, on_H.fixed)
-        squared = self.beta == 2 and suits_imputing(self.data) and not self.plan.classic
-        if not (squared and _rough.worth_it(data, W, H)):
+        swept = self.beta == 2 and suits_imputing(self.data, k)
+        if self.plan.classic or not (swept and _rough.worth_it(data, W, H)):
             return Start(W, H)
         W, H = _rough.refined(
             feasible(W, H, on_W, on_H),
@@ -219,7 +219,9 @@ class LocalFitting(Fitting):
         else:
             problem = NMFProblem(self.data, codes, self.components, settings)
             if start.refined and self.penalties[1].volume is None:
-                problem.patience = 1
+                # Imputing steps shorten as less is seen, so more of them must stall.
+                seen = self.data.n_observed / (self.shape[0] * self.shape[1])
+                problem.patience = min(round(seen**-2), problem.patience)
         if not self.plain:
             problem.measure_by(self.terms.scale, self.terms.unit)
         run = solve(problem, settings, plan.progress)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compute.dense import gram
 from .._factor.classic import Codes, Factor
-from .._factor.entrywise import Entrywise
+from .._factor.entrywise import Entrywise, ImputingFactor
 from .._factor.scoring import ScoringFactor
 from .._factor.table import Table
 from .._factor.tuned import TunedProblem
@@ -73,7 +73,7 @@ class NMFProblem(TunedProblem):
     def _explained(self) -> float:
         """Return how much the loss would rise if the model had rank one."""
         block = self.components
-        if not isinstance(block, Entrywise):
+        if isinstance(block, ImputingFactor) or not isinstance(block, Entrywise):
             squares = np.linalg.eigvals(block.G @ gram(block.x)).real
             return (squares.sum() - squares.max()) / 2
         W, H = block.other, block.x

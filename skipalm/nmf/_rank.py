@@ -14,6 +14,7 @@ from .._factor.data import INPUT_RULES
 from .._typing import Input, Matrix, Seed
 from ._estimator import SparseNMF
 from ._fitting import LocalFitting
+from ._grouped_gaps import GroupedGaps, GroupedTerms, can_group
 from ._holdout import hide
 from ._inputs import given_factors
 from ._objective import Objective
@@ -53,8 +54,9 @@ def select_rank(
     estimator : SparseNMF or None, default=None
         The model, which is cloned. Its ``beta_loss`` also measures the error.
     holdout : float, default=0.1
-        The share of the entries to hide, zeros included. For sparse X, at most
-        twice as many are hidden as are stored.
+        The share of the entries to hide, zeros included. For sparse X it is rounded
+        to one over an integer, or else, as for losses other than 2, limited to twice as
+        many entries as are stored.
     n_repeats : int, default=3
         How often to draw the hidden entries.
     n_jobs : int or None, default=None
@@ -105,11 +107,18 @@ def _held_out_error(
         model.set_params(random_state=seed)
     objective = Objective.of(model)
     whole = objective.data(X, rescale=model.solver != "classic")
-    table, hidden = hide(whole, share, seed)
-    data = objective.read(table, unit=whole.unit)
-    plan = plan_of(model, given_factors(model, data.shape, None, None, warm=False))
+    plan = plan_of(model, given_factors(model, X.shape, None, None, warm=False))
+    plain = not (plan.classic or model.min_volume or model.alpha_W == "auto")
     with serial_blas:
-        W, H, _, run = LocalFitting(data, measured(plan, model, data)[0]).best()
+        if plain and objective.beta == 2 and can_group(whole, share):
+            gaps = GroupedGaps(whole, share, seed)
+            W, H, _, run = LocalFitting(gaps, plan, GroupedTerms(gaps)).best()
+            error = gaps.error(W, H)
+        else:
+            table, hidden = hide(whole, share, seed)
+            data = objective.read(table, unit=whole.unit)
+            W, H, _, run = LocalFitting(data, measured(plan, model, data)[0]).best()
+            error = hidden.error(W, H, objective.beta)
     run.warn_if_ignored()
     run.warn_if_unconverged()
-    return hidden.error(W, H, objective.beta) * objective.unit(data)
+    return error * objective.unit(whole)

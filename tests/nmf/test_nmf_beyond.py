@@ -170,7 +170,8 @@ def test_the_function_has_scikit_learns_signature():
 
 
 @pytest.mark.parametrize(
-    ("container", "beta"), [(np.asarray, 2), (sparse.csr_array, 1)]
+    ("container", "beta"),
+    [(np.asarray, 2), (sparse.csr_array, 1), (sparse.csc_matrix, 2)],
 )
 def test_select_rank_finds_the_planted_rank(container, beta):
     model = SparseNMF(beta_loss=beta)
