@@ -29,6 +29,7 @@ _LETTER_GAP = 7  # Marks this close together belong to one stamp.
 _MOST_STAMPED = 0.08  # With a larger share of such marks, the picture itself is sharp.
 _LEAST_ROUNDNESS = 0.2  # Motion leaves edges along it sharp; a stamp is so every way.
 _LARGEST_BLOT = 16  # Pixels. Demosaicing and JPEG smear a hot pixel about this far.
+_STRONG, _FAINT = 1 / 3, 0.05  # Of a kernel's peak.
 _HELD = 0.9  # A lamp's trail covers this share of the kernel.
 _NEIGHBOURS = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
 
@@ -153,7 +154,7 @@ def _add_stamps(
         background = np.median(part[:, rim if rim.any() else group], axis=1)
         contrast = abs(part - background[:, None, None]).max(axis=0) * group
         drawn = contrast > contrast.max() / 5
-        if kernel is not None and _holds(drawn, kernel):
+        if kernel is not None and _is_trail(picture, box, background, drawn, kernel):
             continue
         if edges.sum() <= _LARGEST_BLOT and drawn.sum() <= _LARGEST_BLOT:
             marks.faults[box] |= drawn
@@ -169,8 +170,33 @@ def _roundness(part: Array, edges: Array) -> float:
     return float(weak / strong) if strong > 0 else 0.0
 
 
-def _holds(drawn: Array, kernel: Array) -> bool:
-    """Tell whether the strong part of ``kernel`` fits somewhere in the mask."""
-    core = np.where(kernel > kernel.max() / 3, kernel, 0)
-    covered = signal.fftconvolve(drawn.astype(float), core[::-1, ::-1])
-    return bool(covered.max() > _HELD * core.sum())
+def _is_trail(
+    picture: Array,
+    box: tuple[slice, slice],
+    background: Array,
+    drawn: Array,
+    kernel: Array,
+) -> bool:
+    """Tell whether ``kernel`` could have ``drawn`` the mark in this ``box``.
+
+    Its strong part must fit in the mark, and its faint part must show beside it. The
+    first alone would pass any letter, if the camera dwelt on one spot.
+    """
+    margins = [
+        (min(n, span.start), n) for span, n in zip(box, kernel.shape, strict=True)
+    ]
+    wider = (
+        slice(span.start - before, span.stop + after)
+        for span, (before, after) in zip(box, margins, strict=True)
+    )
+    contrast = abs(filled(picture[:, *wider]) - background[:, None, None]).max(axis=0)
+    mark = np.pad(drawn, margins)[: len(contrast), : contrast.shape[1]]
+    shows = contrast > _FAINT / 2 * contrast[mark].max(initial=0)
+
+    def covered(mask: Array, least: float) -> Array:
+        part = np.where(kernel > least * kernel.max(), kernel, 0)
+        return signal.fftconvolve(mask.astype(float), part[::-1, ::-1]) / part.sum()
+
+    return bool(
+        np.minimum(covered(mark, _STRONG), covered(shows, _FAINT)).max() > _HELD
+    )

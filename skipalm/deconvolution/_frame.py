@@ -91,6 +91,12 @@ class Frame:
             around_origin(shape, self.shape)
         ]
 
+    def errors(self, blurred: Array) -> Array:
+        """Return the unweighted residual of the data; it is 0 where any value fits."""
+        errors = blurred[self.inside] - self.data
+        errors *= (self.trust > 0) & ((self.data < self.white) | (errors < 0))
+        return errors
+
     def misfit(self, blurred: Array) -> float:
         """Set ``residual``, times the trust; return the weighted sum of squares."""
         blurred, data, trust, out = (

@@ -13,7 +13,7 @@ SATURATED = 0.99  # Of white.
 NOISE_BELOW_BLACK = 0.1  # Of white. Data that go lower are signed, and have no floor.
 _MOST_PIXELS = 300_000  # The kernel is estimated from about this many.
 _LEAST_WINDOW = 512
-_WEIGHT, _THETA = 4.0, 200.0  # For unit noise, and for unit contrast.
+WEIGHT, _THETA = 4.0, 200.0  # For unit noise, and for unit contrast.
 _MODEL_ERROR = 0.003  # Of the contrast.
 
 
@@ -29,7 +29,7 @@ class Statistics(NamedTuple):
         The second term of the variance stands for errors in the kernel.
         """
         variance = noise**2 + (_MODEL_ERROR * self.contrast) ** 2
-        return _WEIGHT / variance, _THETA / self.contrast**2
+        return WEIGHT / variance, _THETA / self.contrast**2
 
 
 def _slopes(images: Array, sigma: float) -> list[Array]:

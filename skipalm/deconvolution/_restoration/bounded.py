@@ -11,14 +11,17 @@ _STIFFNESS = 2.0
 
 
 class Bounded:
-    """Adds ``2 theta d^2`` to a prior, for each pixel's distance d from a range.
+    """Adds ``stiffness theta d^2`` to a prior, for each pixel that is d out of range.
 
     Rings round a lamp dip below black, and those round print rise above the paper.
     Clipping afterwards would remove only that half of them.
     """
 
-    def __init__(self, prior: Prior, floor: float, ceiling: float) -> None:
+    def __init__(
+        self, prior: Prior, floor: float, ceiling: float, stiffness: float = _STIFFNESS
+    ) -> None:
         self.prior, self.floor, self.ceiling = prior, floor, ceiling
+        self.stiffness = stiffness
         self.penalty = 0.0  # At the last gradient.
 
     @property
@@ -26,15 +29,13 @@ class Bounded:
         return self.prior.value + self.penalty
 
     def gradient(self, u: Array, theta: float) -> Array:
-        gradient, beyond = (
-            self.prior.gradient(u, theta),
-            u.clip(self.floor, self.ceiling),
-        )
+        gradient = self.prior.gradient(u, theta)
+        beyond = u.clip(self.floor, self.ceiling)
         np.subtract(u, beyond, out=beyond)
-        self.penalty = _STIFFNESS * theta * inner(beyond, beyond)
-        beyond *= np.float32(2 * _STIFFNESS * theta)
+        self.penalty = self.stiffness * theta * inner(beyond, beyond)
+        beyond *= np.float32(2 * self.stiffness * theta)
         gradient += beyond
         return gradient
 
     def power(self, down: Array, right: Array) -> Array:
-        return self.prior.power(down, right) + _STIFFNESS
+        return self.prior.power(down, right) + self.stiffness

@@ -9,27 +9,38 @@ from ...engine._settings import Settings
 from .._edges import Edges
 from .._frame import Frame
 from .._image import Prior, SpectralImage
+from .._statistics import WEIGHT
+from .outliers import plausibility
 from .texture import SIDE, Texture
 
 # The data's weight starts this many times lower, and rises over this many steps. What
 # was not seen, beyond a border or under a lamp, then settles before it can ring.
 _EASING, _EASED_STEPS = 300.0, 24
 _EASED_BEND = 1.5  # A step of 4 / (3 L), the longest that full inertia bears.
+_WEIGHED_AFTER = (8, 16, 24, 32)  # The steps after which outliers are sought.
 
 
 class Restoration(Problem):
-    """Its weight takes ``n_eased`` steps to rise to the given one."""
+    """Its weight takes ``n_eased`` steps to rise to the given one.
+
+    If ``wary``, pixels that fit far worse than the rest come to count less.
+    """
 
     patience = 3
 
     def __init__(
-        self, image: SpectralImage, weight: float, theta: float, n_eased: int
+        self,
+        image: SpectralImage,
+        weight: float,
+        theta: float,
+        n_eased: int,
+        wary: bool,
     ) -> None:
         self.image, self.blocks = image, [image]
         self.scale = image.frame.start.size
-        self.weights = np.geomspace(weight, weight / _EASING, n_eased + 1)[
-            ::-1
-        ].tolist()
+        falling = np.geomspace(weight, weight / _EASING, n_eased + 1)
+        self.weights = falling[::-1].tolist()
+        self.weighed_after = _WEIGHED_AFTER if wary else ()
         self.last_eased = n_eased + 1 if n_eased else -1
         image.theta = theta
         self._ease(0)
@@ -38,14 +49,24 @@ class Restoration(Problem):
         return self.image.objective()
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
+        if k in self.weighed_after:
+            self._weigh()
         self._ease(k)
-        return k <= self.last_eased
+        return k <= self.last_eased or k in self.weighed_after
+
+    def _weigh(self) -> None:
+        image, frame = self.image, self.image.frame
+        blurred = frame.backward(image.x * image.transfer)
+        share = plausibility(frame.errors(blurred), variance=WEIGHT / image.weight)
+        known = np.broadcast_to(frame.trust > 0, frame.data.shape)
+        frame.trust = share * known
 
     def _ease(self, k: int) -> None:
         """Set the weight for the step after the ``k``-th."""
         self.image.weight = self.weights[min(k, len(self.weights) - 1)]
         # A rise that comes from the weight is no reason to restart the inertia.
-        self.noise = np.inf if k <= self.last_eased else 1e-7 * self.scale
+        changed = k <= self.last_eased or k in self.weighed_after
+        self.noise = np.inf if changed else 1e-7 * self.scale
 
 
 def usual_prior(frame: Frame) -> Prior:
@@ -62,11 +83,12 @@ def restore(
     *,
     prior: Prior | None = None,
     eased: bool = False,
+    wary: bool = False,
 ) -> tuple[Array, Run]:
     """Return the sharp images behind the frame's data, and how the run went."""
     image = SpectralImage(frame, kernel, prior or usual_prior(frame))
     if eased:
         image.bend = _EASED_BEND
     n_eased = min(_EASED_STEPS, settings.max_iter // 2) if eased else 0
-    run = solve(Restoration(image, weight, theta, n_eased), settings)
+    run = solve(Restoration(image, weight, theta, n_eased, wary), settings)
     return image.pixels()[frame.inside], run

@@ -17,6 +17,7 @@ from .._gaps import filled
 from .._search.shapes import trimmed
 from .._statistics import NOISE_BELOW_BLACK, SATURATED
 from .bounded import Bounded
+from .outliers import with_toe
 from .problem import restore, usual_prior
 from .tiles import abutting_tiles, blended_tiles
 
@@ -92,7 +93,8 @@ class Restorer:
             return self.white * to_values(paper.image.x[frame.inside][0], self.gamma)
         saturates = self.has_white and not (data > 1).any()
         data, stamps = data.astype(np.float32), np.zeros(data.shape[1:], bool)
-        if self.robust and self.has_white:
+        photograph = self.robust and self.has_white
+        if photograph:
             faults, stamps = find_marks(data, kernel)
             data[:, faults | stamps] = np.nan
         frame = Frame(
@@ -112,8 +114,13 @@ class Restorer:
             self.settings,
             prior=prior,
             eased=self.robust,
+            wary=photograph,
         )
         run.warn_if_unconverged("transform_max_iter")
+        if photograph and self.gamma > 1:
+            # The residual is weighted by the trust, which is to be left out here.
+            errors = frame.residual[frame.inside] / np.maximum(frame.trust, 1e-12)
+            light = with_toe(light, frame.data, errors, reach=max(kernel.shape))
         sharp = to_values(light[0], self.gamma).astype(np.float64)
         sharp *= self.white
         np.copyto(sharp, item, where=stamps & ~np.isnan(item))
