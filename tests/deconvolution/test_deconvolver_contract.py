@@ -156,4 +156,5 @@ def test_a_model_of_format_1_still_takes_every_pixel_as_it_is():
     old = BlindDeconvolver.__new__(BlindDeconvolver)
     old.__setstate__({**state, "_format_version": 1})
     assert (old.gamma, old.gamma_, old.blur_found_) == (1, 1, True)
-    assert old.transform(speckled)[50, 20] > 0.5 > model.transform(speckled)[50, 20]
+    then, now = (m.transform(speckled) - m.transform(BLURRED) for m in (old, model))
+    assert abs(then).max() > 0.3 > 0.05 > abs(now).max()

@@ -7,7 +7,8 @@ from ...engine._problem import Stepper
 from ...engine._steps import DivergenceError, StepRule
 from .._edges import Edges
 from .._frame import Frame
-from .._image import SpectralImage
+from .._image import Prior, SpectralImage
+from .._restoration.bounded import Bounded
 from . import constants
 from .constants import Style
 from .kernel import Kernel, emphasis, moments
@@ -24,9 +25,10 @@ class Candidate:
         self.kernel, self.style, self.polish = kernel, style, polish
         self.noise = level.noise
         self.frame = Frame(level.data, kernel.shape, level.circular, level.white)
-        self.image = SpectralImage(
-            self.frame, kernel, Edges(4 if polish else 2), refresh=constants.REFRESH
-        )
+        prior: Prior = Edges(4 if polish else 2)
+        if stiffness := max(style.background, level.stiffness):
+            prior = Bounded(prior, *level.bounds, stiffness=stiffness)
+        self.image = SpectralImage(self.frame, kernel, prior, refresh=constants.REFRESH)
         self.emphasis = emphasis(self.frame, self.image.x, style)
         self.pixels = self.frame.start  # The sharp images, as of their last step.
         self.energy = float(np.square(self.frame.data).sum()) + self.frame.data.size

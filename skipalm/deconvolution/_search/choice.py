@@ -13,7 +13,7 @@ from ..._typing import Array
 from . import constants
 from .likelihood import Fit, Likelihood
 from .scene import Level
-from .shapes import disc, identity, line, radius
+from .shapes import disc, identity, line, n_entries, radius, widened
 from .trial import evidence
 
 
@@ -41,7 +41,7 @@ def _best_line(
 
 
 def choose(
-    likelihood: Likelihood, level: Level, found: list[Array]
+    likelihood: Likelihood, level: Level, found: list[Array], widening: float
 ) -> tuple[Array, Fit]:
     """Return the most credible of the kernels ``found`` and the others, and its fit."""
     shape, unblurred = found[0].shape, identity(found[0].shape)
@@ -81,11 +81,11 @@ def choose(
     credible = gain > least
     if credible and kernel is free and gain < constants.SURE_SHARE * structure:
         # A trail has few entries for its radius. A cloud needs more evidence.
-        density = np.count_nonzero(kernel > constants.BOXED * kernel.max()) / max(
-            radius(kernel), 1
-        )
+        density = n_entries(kernel) / max(radius(kernel), 1)
         credible = (
             gain / structure + evidence(level, kernel)
             > constants.LEAST_EVIDENCE + constants.EVIDENCE_PER_DENSITY * density
         )
-    return (kernel, fit) if credible else (unblurred, none)
+    if not credible:
+        return unblurred, none
+    return widened(kernel, widening) if kernel is free else kernel, fit

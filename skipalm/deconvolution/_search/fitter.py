@@ -20,26 +20,34 @@ class SearchFitter:
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self.scene = task, Scene(task)
         self.problem = Pyramid(self.scene, task, settings)
-        self.n_iter = len(self.problem.rounds)
+        self.n_iter = len(self.problem.rounds) + len(self.problem.reserve)
 
     def so_far(self) -> Blur:
-        kernel = self._placed(self.problem.leader())
-        return self._blur(kernel, self.problem.gamma, spectral_noise=0.0)
+        kernel, gamma = self.problem.leader()
+        return self._blur(self._placed(kernel), gamma, spectral_noise=0.0)
 
     def conclude(self) -> Blur:
-        task, search, gamma = self.task, self.problem, self.problem.gamma
+        task, search = self.task, self.problem
         known = task.start if not search.rounds else None
-        found = [known] if known is not None else [*search.unpolished, search.leader()]
-        side = max(*found[-1].shape, constants.SIMPLE_SIDE)
-        if search.gamma_is_open and found[-1].max() < 1:
-            gamma = likelier_gamma(self.scene, trimmed(found[-1]), scale=1.0)
+        if known is None:
+            kernel, gamma = search.leader()
+        elif len(search.gammas) > 1 and known.max() < 1:
+            kernel, gamma = known, likelier_gamma(self.scene, trimmed(known))
+        else:
+            kernel, gamma = known, search.gammas[0]
+        side = max(*kernel.shape, constants.SIMPLE_SIDE)
         level = self.scene.level(1.0, gamma, side, constants.REFINE_PIXELS)
         shape = tuple(min(side, n) for n in task.shape)
         likelihood = Likelihood(level.data, max(shape), level.noise)
         if known is not None:
-            kernel, fit = known, likelihood.fit(known)
+            fit = likelihood.fit(known)
         else:
-            kernel, fit = choose(likelihood, level, [cropped(k, shape) for k in found])
+            kernel, fit = choose(
+                likelihood,
+                level,
+                found=[cropped(k, shape) for k in (*search.unpolished, kernel)],
+                widening=constants.WIDENING * self.scene.is_grainy,
+            )
             kernel = self._placed(kernel)
         if kernel.max() == 1:
             gamma = task.gamma or 1.0

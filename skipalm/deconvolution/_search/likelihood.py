@@ -96,7 +96,7 @@ class Likelihood:
         )
         self.stiffness = np.array([0, 0, 0, 0.01, 0.1] + [0.001] * len(extra))
 
-    def _gain(self, kernel: Array) -> Array:
+    def _passed(self, kernel: Array) -> Array:
         """Return the kernel's power in the band, as the taper smears it."""
         reach = tuple(
             min(fft.next_fast_len(2 * n - 1, real=True), most)
@@ -114,7 +114,7 @@ class Likelihood:
         if not self.band.any():
             return Fit(0.0, 0.0, self.start, self.power)
         block = _Spectra(
-            self, self._gain(kernel), self.start if start is None else start
+            self, self._passed(kernel), self.start if start is None else start
         )
         run = solve(_SpectraProblem(block), Settings(max_iter=n_steps, tol=1e-5))
         level = min(block.x[0] + 0.1 * block.x[1], 30)
@@ -124,6 +124,10 @@ class Likelihood:
             block.x,
             self.power / (block.noise + block.image),
         )
+
+    def gain(self, kernel: Array) -> float:
+        """Return how much likelier ``kernel`` is than no blur, per frequency."""
+        return self.fit(np.ones((1, 1))).cost - self.fit(kernel).cost
 
     def cepstrum(self, fit: Fit, shape: tuple[int, ...]) -> Array:
         """Return the cepstrum of what ``fit`` leaves, at the lags of a kernel."""

@@ -11,9 +11,7 @@ from . import constants
 class Phase(Enum):
     SURVEY = auto()  # Several styles, each with its own kernel.
     REFINE = auto()  # The best of those kernels.
-    POLISH = (
-        auto()
-    )  # Keep the image and more of its detail, instead of starting afresh.
+    POLISH = auto()  # The image is kept from round to round, with more detail.
 
 
 class Round(NamedTuple):
@@ -22,7 +20,9 @@ class Round(NamedTuple):
     weight: float  # For data without noise.
 
 
-def plan(picture_side: float, kernel_side: int, coarse: bool) -> list[Round]:
+def plan(
+    picture_side: float, kernel_side: int, *, coarse: bool, polish: bool
+) -> list[Round]:
     """Return the rounds; only those at full size unless ``coarse``."""
     first = max(
         constants.COARSEST_KERNEL / kernel_side, constants.COARSEST_SIDE / picture_side
@@ -40,8 +40,10 @@ def plan(picture_side: float, kernel_side: int, coarse: bool) -> list[Round]:
     weights = np.geomspace(weight, constants.FINEST_WEIGHT, len(scales) + 1).tolist()
     for scale, weight in zip(scales, weights[1:], strict=True):
         rounds += [Round(Phase.REFINE, scale, weight)] * constants.REFINE_ROUNDS
-    polish = Round(Phase.POLISH, 1.0, constants.POLISH_WEIGHT)
-    return rounds + [polish] * constants.POLISH_ROUNDS
+    if not polish:
+        return rounds + rounds[-1:] * constants.LAST_ROUNDS
+    last_round = Round(Phase.POLISH, 1.0, constants.POLISH_WEIGHT)
+    return rounds + [last_round] * constants.POLISH_ROUNDS
 
 
 def stretched(rounds: list[Round], length: int) -> list[Round]:

@@ -1,5 +1,7 @@
 """The search for the kernel, from coarse to fine. One iteration is one round."""
 
+from itertools import combinations
+
 import numpy as np
 
 from ..._typing import Array, PerSample
@@ -9,11 +11,11 @@ from ...engine._steps import StepRule
 from .._task import Task
 from . import constants
 from .candidate import Candidate
-from .gamma import likelier_gamma
+from .constants import Style
 from .likelihood import Likelihood
 from .plan import Phase, Round, plan, stretched
 from .scene import Level, Scene
-from .shapes import boxed, seed, zoomed
+from .shapes import boxed, likeness, n_entries, seed, zoomed
 from .trial import better_way_round
 
 
@@ -48,16 +50,32 @@ class _Kernels(Stepper):
 
 
 class Pyramid(Problem):
-    """Leads candidates through the rounds of a plan, and keeps the best."""
+    """Leads candidates through the rounds of a plan, and keeps the best.
+
+    If the survey's candidates end in disagreement, it is held again in other styles.
+    After it there is one candidate for each gamma, until one has a clear lead.
+    """
 
     def __init__(self, scene: Scene, task: Task, settings: Settings) -> None:
         self.scene, self.task, self.scale = scene, task, scene.grey.size
-        self.rounds = plan(scene.side, max(task.shape), coarse=task.start is None)
+        self.rounds = plan(
+            scene.side,
+            max(task.shape),
+            coarse=task.start is None,
+            polish=not scene.is_grainy,
+        )
         self.cut_short = len(self.rounds) > settings.max_iter
         if self.cut_short or settings.tol == 0:
             self.rounds = stretched(self.rounds, settings.max_iter)
-        self.gamma = task.gamma or 1.0
-        self.gamma_is_open = task.gamma is None and task.photographs
+        survey = [round_ for round_ in self.rounds if round_.phase is Phase.SURVEY]
+        has_room = len(self.rounds) + len(survey) <= settings.max_iter
+        self.reserve = survey if has_room else []  # The rounds of the second survey.
+        self.survey_styles: tuple[Style, ...] = constants.FIRST_SURVEY
+        self.surveyed: list[Array] = []  # The kernels on which the surveys ended.
+        self.gammas = [task.gamma or 1.0]  # Those still in the running.
+        if task.gamma is None and task.photographs and not scene.is_signed:
+            self.gammas.append(constants.CAMERA_GAMMA)
+        self.levels: dict[float, Level] = {}  # Of the present round, by gamma.
         self.unpolished: list[Array] = []  # Polishing can overfit JPEG noise.
         self.candidates: list[Candidate] = []  # Both blocks hold this list.
         self.images = _Images(self.candidates)
@@ -68,9 +86,14 @@ class Pyramid(Problem):
             start = seed(task.shape) if task.start is None else task.start
             self._enter([start] * len(self._styles()))
 
-    def leader(self) -> Array:
-        """Return the likeliest kernel so far, at full size."""
-        return zoomed(self._likeliest(), 1 / self.round.scale)
+    def leader(self) -> tuple[Array, float]:
+        """Return the likeliest kernel so far, at full size, and its gamma."""
+        if self.round.phase is Phase.SURVEY:
+            kernel, gamma = self._likeliest(self.gammas[0]), self.gammas[0]
+        else:
+            best = self._contenders(margin=1.0)[0]
+            kernel, gamma = self.candidates[best].kernel, self.gammas[best]
+        return zoomed(kernel, 1 / self.round.scale), gamma
 
     def prepare(self, block: Stepper) -> None:
         self.images.weight = self.round.weight
@@ -84,34 +107,49 @@ class Pyramid(Problem):
         return image.weight / 2 * image.misfit
 
     def revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
-        if self.rounds[k] != self.round:
+        survey_ends = self.round.phase is Phase.SURVEY is not self.rounds[k].phase
+        if survey_ends and self.reserve and not self._agreed():
+            self.surveyed = [candidate.kernel for candidate in self.candidates]
+            self.rounds[k:k], self.reserve = self.reserve, []
+            self.round, self.survey_styles = self.rounds[k], constants.SECOND_SURVEY
+            self._enter([seed(self.task.shape)] * len(self.survey_styles))
+        elif self.rounds[k] != self.round:
             self._advance(self.rounds[k])
         self.finished = k + 1 == len(self.rounds) and not self.cut_short
         return True
+
+    def _agreed(self) -> bool:
+        pairs = combinations((candidate.kernel for candidate in self.candidates), 2)
+        return all(likeness(a, b) > constants.AGREEMENT for a, b in pairs)
 
     def _advance(self, new: Round) -> None:
         """Carry the kernels over to the level of the round ``new``."""
         old = self.round
         if new.phase is Phase.SURVEY:
-            kernels = [c.kernel**constants.FLATTEN for c in self.candidates]
+            kernels = [c.kernel**c.style.flatten for c in self.candidates]
         elif old.phase is Phase.SURVEY:
-            kernels = [better_way_round(self.level, self._likeliest())]
+            kernels = [
+                better_way_round(self.levels[gamma], self._likeliest(gamma))
+                for gamma in self.gammas
+            ]
         else:
-            kernels = [self.candidates[0].kernel]
-        if new.phase is Phase.POLISH and old.scale == 1:
-            self.unpolished.append(kernels[0])
-        if self.gamma_is_open and new.scale == 1:
-            self.gamma = likelier_gamma(self.scene, kernels[0], old.scale)
-            self.gamma_is_open = False
+            last = new.phase is Phase.POLISH
+            kept = self._contenders(margin=1.0 if last else constants.GAMMA_MARGIN)
+            kernels = [self.candidates[i].kernel for i in kept]
+            self.gammas = [self.gammas[i] for i in kept]
+            if last and old.scale == 1:
+                self.unpolished = kernels
         self.round = new
         self._enter([zoomed(kernel, new.scale / old.scale) for kernel in kernels])
 
-    def _styles(self) -> tuple[constants.Style, ...]:
-        return {
-            Phase.SURVEY: constants.SURVEY_STYLES,
-            Phase.REFINE: (constants.REFINE_STYLE,),
-            Phase.POLISH: (constants.POLISH_STYLE,),
-        }[self.round.phase]
+    def _styles(self) -> list[tuple[Style, float]]:
+        """Return the style and the gamma of each candidate in the present round."""
+        if self.round.phase is Phase.SURVEY:
+            return [(s, self.gammas[-1 if s.camera else 0]) for s in self.survey_styles]
+        style = constants.PRINT_STYLE if self.scene.is_page else constants.REFINE_STYLE
+        if self.round.phase is Phase.POLISH:
+            style = constants.POLISH_STYLE
+        return [(style, gamma) for gamma in self.gammas]
 
     def _enter(self, kernels: list[Array]) -> None:
         """Make a candidate of each kernel, on the level of the present round."""
@@ -125,21 +163,45 @@ class Pyramid(Problem):
         growth = constants.SURVEY_GROWTH if survey else constants.REFINE_GROWTH
         kernels = [boxed(kernel, bound, growth) for kernel in kernels]
         self.candidates.clear()
-        self.level: Level = self.scene.level(
-            scale,
-            self.gamma,
-            kernel_side=max(max(kernel.shape) for kernel in kernels),
-            n_pixels=constants.SURVEY_PIXELS if survey else constants.REFINE_PIXELS,
-        )
+        side = max(max(kernel.shape) for kernel in kernels)
+        n_pixels = constants.SURVEY_PIXELS if survey else constants.REFINE_PIXELS
+        self.levels = {
+            gamma: self.scene.level(scale, gamma, side, n_pixels)
+            for gamma in self.gammas
+        }
         self.candidates += [
-            Candidate(self.level, kernel, style, polish=phase is Phase.POLISH)
-            for kernel, style in zip(kernels, self._styles(), strict=True)
+            Candidate(self.levels[gamma], kernel, style, polish=phase is Phase.POLISH)
+            for kernel, (style, gamma) in zip(kernels, self._styles(), strict=True)
         ]
 
-    def _likeliest(self) -> Array:
+    def _likelihood(self, gamma: float, kernels: list[Array]) -> Likelihood:
+        level, side = self.levels[gamma], max(max(kernel.shape) for kernel in kernels)
+        return Likelihood(level.data, side, level.noise)
+
+    def _likeliest(self, gamma: float) -> Array:
+        """Return the kernel of the surveys that best explains the light."""
+        kernels = [candidate.kernel for candidate in self.candidates] + self.surveyed
+        likelihood = self._likelihood(gamma, kernels)
+        price = constants.ENTRY_COST / likelihood.n_observed
+        return min(kernels, key=lambda k: likelihood.fit(k).cost + price * n_entries(k))
+
+    def _contenders(self, margin: float) -> list[int]:
+        """Return the candidates that gain most, or over ``margin`` of that.
+
+        A blur leaves gaps in the spectrum of the light, which any other power of it
+        fills in. So the kernel of the right gamma gains the most over no blur.
+        """
         kernels = [candidate.kernel for candidate in self.candidates]
         if len(kernels) == 1:
-            return kernels[0]
-        side = max(max(kernel.shape) for kernel in kernels)
-        likelihood = Likelihood(self.level.data, side, self.level.noise)
-        return min(kernels, key=lambda kernel: likelihood.fit(kernel).cost)
+            return [0]
+        gains = [
+            self._likelihood(gamma, kernels).gain(kernel)
+            for gamma, kernel in zip(self.gammas, kernels, strict=True)
+        ]
+        gains[-1] /= constants.GAMMA_LEAD
+        best = int(np.argmax(gains))
+        return [
+            i
+            for i, gain in enumerate(gains)
+            if i == best or gain > margin * gains[best]
+        ]

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from ..._typing import Array
 from .._foreign import find_marks, inside_frame
 from .._gamma import to_light
 from .._statistics import (
+    NOISE_BELOW_BLACK,
     SATURATED,
     Statistics,
     best_windows,
@@ -18,6 +19,7 @@ from .._statistics import (
 )
 from .._task import Task
 from . import constants
+from .background import find_background
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Level:
     noise: float
     white: float  # Where they saturate.
     circular: bool
+    bounds: tuple[float, float]  # Those of the background,
+    stiffness: float  # and the least with which every style keeps to them.
 
 
 class Scene:
@@ -53,11 +57,51 @@ class Scene:
         self.sample = self._cut(self.grey, 1, constants.REFINE_PIXELS).copy()
         self.grey[stamps] = np.nan
         self._statistics = {1.0: measure(self.sample)}
+        if task.photographs and self.saturates:
+            self._hide_lamps()
+        self.background = find_background(self.sample, self._statistics[1.0].noise)
+
+    def _hide_lamps(self) -> None:
+        """Make gaps of clipped lamps, if their edges outweigh the scene's.
+
+        Clipping gives a trail sharp edges, which would speak against any blur.
+        """
+        clipped = np.mean(self.sample >= SATURATED)
+        if not 0 < clipped < constants.MOST_LAMPS:
+            return
+        sample = _without_lamps(self.sample)
+        if np.isnan(sample).mean() > 2 * constants.MOST_LAMPS:
+            return
+        rest, whole = measure(sample), self._statistics[1.0]
+        least, most = constants.DIMMEST * rest.noise, whole.contrast / constants.GLARE
+        if least < rest.contrast < most:
+            self.grey, self.sample = _without_lamps(self.grey), sample
+            self._statistics = {1.0: rest}
 
     @property
     def side(self) -> float:
         """The shorter side of a picture. For signals it sets no limit."""
         return min(self.grey.shape[2:]) if self.grey.shape[2] > 1 else np.inf
+
+    @property
+    def is_grainy(self) -> bool:
+        """Whether noise biases a kernel more than a lack of edges scatters it.
+
+        More pixels average the scatter away, but not the bias.
+        """
+        noise, contrast = self.statistics(1.0)
+        grain = noise / contrast * np.sqrt(self.sample.size)
+        return self.grey.shape[2] > 1 and bool(grain > constants.GRAIN)
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether values lie too far below black to have passed through a gamma."""
+        return bool((self.sample < -NOISE_BELOW_BLACK).any())
+
+    @property
+    def is_page(self) -> bool:
+        """Whether the picture is print on plain paper."""
+        return self.background.is_plain and np.isfinite(self.background.bounds[1])
 
     def statistics(self, gamma: float) -> Statistics:
         """Return the noise and the contrast of the light."""
@@ -72,12 +116,19 @@ class Scene:
         noise, contrast = self.statistics(gamma)
         whole = _shrunk(to_light(self.grey, gamma), scale)
         data = self._cut(whole, kernel_side, n_pixels)
+        floor, ceiling = (to_light(self.background.bounds, gamma) / contrast).tolist()
         return Level(
             data / np.float32(contrast),
             noise=noise * scale / contrast,
             white=SATURATED**gamma / contrast if self.saturates else np.inf,
             circular=self.circular and data.shape[2:] == whole.shape[2:],
+            bounds=(floor, ceiling),
+            stiffness=constants.PAPER_STIFFNESS * self.background.is_plain,
         )
+
+    def values(self, kernel_side: int, n_pixels: int) -> Array:
+        """Return about ``n_pixels`` of the picture's own values."""
+        return self._cut(self.grey, kernel_side, n_pixels)
 
     @staticmethod
     def _cut(data: Array, kernel_side: int, n_pixels: int) -> Array:
@@ -89,6 +140,12 @@ class Scene:
         height = min(height, max(int(height * shrink), least, 1))
         shape = height, min(width, max(n_pixels // height, least))
         return np.array(best_windows(data, shape, kernel_side, 1.0, n_pixels))
+
+
+def _without_lamps(grey: Array) -> Array:
+    side = 2 * constants.LAMP_SKIRT + 1
+    lamps = ndimage.maximum_filter(grey >= SATURATED, side, axes=(2, 3))
+    return np.where(lamps, np.float32(np.nan), grey)
 
 
 def _shrunk(data: Array, scale: float) -> Array:

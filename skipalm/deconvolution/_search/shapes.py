@@ -1,10 +1,10 @@
 """Kernels as small pictures: padding, cropping, zooming and tidying."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from ..._typing import Array
-from .constants import BOXED, MARGIN
+from .constants import BOXED, MARGIN, STRENGTH_BLUR
 
 
 def identity(shape: tuple[int, ...]) -> Array:
@@ -94,6 +94,23 @@ def tidied(kernel: Array, faintest: float, speck: float) -> Array:
     masses = np.bincount(labels.ravel(), kernel.ravel())
     kernel = kernel * (masses[labels] >= min(speck * masses.sum(), masses.max()))
     return kernel / kernel.sum()
+
+
+def widened(kernel: Array, sigma: float) -> Array:
+    """Return ``kernel`` under a Gaussian that reaches one pixel, in a larger box."""
+    wider = np.pad(kernel, [(int(n > 1),) * 2 for n in kernel.shape])
+    return ndimage.gaussian_filter(wider, sigma, mode="constant", radius=1)
+
+
+def likeness(a: Array, b: Array) -> float:
+    """Return the cosine between two kernels, at the shift that suits them best."""
+    a, b = (ndimage.gaussian_filter(np.pad(k, 2), STRENGTH_BLUR) for k in (a, b))
+    return float(signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def n_entries(kernel: Array) -> int:
+    """Count the entries that are not faint."""
+    return int(np.count_nonzero(kernel > BOXED * kernel.max()))
 
 
 def radius(kernel: Array) -> float:
