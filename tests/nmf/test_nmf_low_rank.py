@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.decomposition import NMF
+from sklearn.metrics.pairwise import cosine_similarity
 
 from skipalm import SparseNMF
 from skipalm._factor.data import Data
@@ -48,3 +49,17 @@ def test_known_components_and_limits_survive_it():
     assert_array_equal(model.components_[:1], known)
     assert np.count_nonzero(model.components_[1:], axis=1).max() == 200
     assert np.count_nonzero(codes, axis=1).max() == 3
+
+
+def test_no_random_start_stops_on_a_plateau_of_noisy_counts():
+    rng, k = np.random.default_rng(2), 8
+    types = rng.integers(k, size=500)
+    profiles = rng.gamma(0.5, size=700) * np.exp(0.2 * rng.normal(size=(k, 700)))
+    counts = np.log1p(rng.poisson(profiles[types] * rng.gamma(8, 1 / 4, (500, 1))))
+    for seed in range(12):
+        model = SparseNMF(k, init="random", random_state=seed)
+        W = model.fit_transform(counts)
+        limit = SparseNMF(k, init="custom", tol=1e-8, max_iter=1500)
+        limit.fit(counts, W=W, H=model.components_)
+        cosines = cosine_similarity(model.components_, limit.components_).diagonal()
+        assert cosines.min() > 0.98
