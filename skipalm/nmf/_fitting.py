@@ -136,6 +136,8 @@ class LocalFitting(Fitting):
         self.plain = self.beta == 2 and not data.n_missing and data.weights.even
 
     def settle(self, result: Result, H: Array, settings: Settings) -> Result:
+        vars(self).pop("_low_rank", None)  # A fit's memory peaks here.
+        self.components.previous = self.components.x
         objective = self.plan.objective
         codes, loss, _ = objective.encode(self.data, H, settings, result.codes)
         result.run.history.objective[-1] = objective.value(self.data, codes, H, loss)
