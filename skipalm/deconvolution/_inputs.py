@@ -72,7 +72,13 @@ def cut_to_fit(kernel: Array, samples: Samples) -> Array:
     room = np.maximum(samples.shapes.min(axis=0)[-kernel.ndim :], 3)
     spare = np.maximum(np.subtract(kernel.shape, room) + 1, 0) // 2
     core = kernel[tuple(slice(n, -n or None) for n in spare)]
-    return core / core.sum() if spare.any() and core.sum() > _LEAST_KEPT else kernel
+    if spare.any() and core.sum() <= _LEAST_KEPT:
+        raise ValueError(
+            f"kernel_init, of shape {kernel.shape}, is larger than a sample, with "
+            f"{1 - core.sum():.0%} of its light beyond the shape {core.shape}. Cut it "
+            "to that, or pad X with NaN."
+        )
+    return core / core.sum() if spare.any() else kernel
 
 
 def kernel_bound(

@@ -358,3 +358,20 @@ def test_photographs_are_not_taken_for_measurements(rng, name, psf):
         seen = np.rint(rng.normal(blurred, noise).clip(0, 255)).astype(np.uint8)
         model = known(psf, channel_axis=-1).fit([seen])
         assert (model.prior_, model.noise_model_) == ("texture", "gaussian")
+
+
+def test_stars_on_a_sloping_sky(rng):
+    stars, sky = np.zeros((96, 96)), np.linspace(100, 300, 96)
+    stars[12::24, 12::24] = 10 ** rng.uniform(3.7, 4.7, (4, 4))
+    model = known(PSF)
+    sharp = model.fit_transform([observe(rng, stars + sky, PSF)])[0]
+    assert model.background_ == pytest.approx(200, rel=0.1)
+    near = ndimage.binary_dilation(stars > 0, iterations=3)
+    assert (sharp - sky)[near].sum() == pytest.approx(stars.sum(), rel=0.03)
+
+
+def test_a_stack_that_is_thinner_than_its_psf_is_told_what_to_do():
+    with pytest.raises(ValueError, match=r"kernel_init.*Cut it to that, or pad X"):
+        restore(STACK[:4], PSF_3D)
+    padded = np.pad(STACK[:4] / 1.0, [(7, 7), (0, 0), (0, 0)], constant_values=np.nan)
+    assert np.isfinite(restore(padded, PSF_3D)).all()

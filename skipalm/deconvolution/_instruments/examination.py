@@ -10,7 +10,7 @@ from .._statistics import Statistics
 from .._task import Blur, Task
 from .choice import Choice, are_compact, choose, photograph
 from .evidence import Evidence, ceiling_of
-from .floor import filled, find_floor
+from .floor import SURE_SHARE, filled, find_floor, sloping_floor
 from .noise import Noise
 from .psf import widths
 from .windows import own_axes, places
@@ -111,4 +111,8 @@ class Examination:
         data = filled(sign * data, spread)
         if sign < 0:
             noise = Noise(0.0, float(noise.variance(-np.median(data))))
-        return sign * find_floor(data, spread, noise, zero=0.0).level
+        floor = find_floor(data, spread, noise, zero=0.0)
+        uneven = floor.share < SURE_SHARE and (
+            self.evidence.lean or sloping_floor(data, spread, noise) is not None
+        )
+        return sign * (float(np.median(data)) if uneven else floor.level)

@@ -7,13 +7,14 @@ import numpy as np
 from ..._compute.elementary import log32
 from ..._compute.jit import kernel
 from ..._typing import Array
-from .floor import filled, find_floor
+from .floor import filled, find_floor, sloping_floor
 from .grid import Grid
 from .noise import Noise
 from .psf import widths
 
 _LEAST_NOISE = 1e-4  # Of the peak, for Gaussian noise. The work is in float32.
 _MOST_PHOTONS = 1e7  # In the peak, likewise.
+_LEVEL_SHARE = 0.5  # With less of the data on a level floor, a sloping one is tried.
 
 
 @kernel
@@ -85,9 +86,15 @@ class Measurement:
         self.counted = np.pad(counted, grid.margins)
         self.n_counted = int(np.count_nonzero(counted))
         self.set_psf(psf)
-        self.set_background(np.full(grid.shape, self.floor.level, np.float32))
-        peak = max(1 - self.floor.level, 1e-3)
-        self.most_information = peak / float(self.quiet.flat[0] + noise.gain * peak)
+        sky = None
+        if self.floor.share < _LEVEL_SHARE:
+            sky = sloping_floor(whole, self.widths, noise)
+        if sky is None:
+            self.set_background(np.full(grid.shape, self.floor.level, np.float32))
+        else:
+            self.set_background(np.pad(sky.astype(np.float32), grid.margins, "edge"))
+        peak = max(1 - float(self.background.min()), 1e-3)
+        self.most_information = peak / float(self.quiet.min() + noise.gain * peak)
 
     def set_psf(self, psf: Array) -> None:
         self.psf, self.transfer = psf, self.grid.transfer(psf)
