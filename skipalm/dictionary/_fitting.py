@@ -20,7 +20,7 @@ from ._dictionary import Dictionary
 from ._learned import state_of
 from ._objective import Objective
 from ._parameters import blank_dictionary, start
-from ._recordings.survey import Survey, is_recording, survey
+from ._recordings.survey import Survey, is_patchy, is_recording, survey
 
 if TYPE_CHECKING:
     from ._dask import Chunks
@@ -62,6 +62,12 @@ def local_coder(
         return blank.coder(samples, dtype), None
     coder = blank.sliding_coder(samples, dtype)
     found = survey(coder.target)
+    if is_patchy(coder.target):
+        warn(
+            "X has a gap after most of its short runs of values, so the atoms may take "
+            "the gaps' pattern and fill them in badly. Resample X to the rate at which "
+            "it is observed, or interpolate its short gaps first."
+        )
     if found.noisy_channels:
         fate = "were left out" if estimator.alpha == "auto" else "may take the atoms"
         warn(

@@ -266,3 +266,36 @@ def test_rank_one_atoms_are_the_products_of_their_patterns(options):
 def test_other_models_have_no_patterns():
     assert not hasattr(learner(max_iter=0).fit(X), "spatial_patterns_")
     assert not hasattr(learner(rank_one=True), "temporal_patterns_")
+
+
+def relative_error(model, X, truth):
+    return np.linalg.norm(model.reconstruct(X) - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize(
+    "spike", [[0.3, 1, 0.3], np.exp(-np.arange(12) / 0.8), [1, 0.2, *[-0.1] * 9]]
+)
+def test_spikes_with_flanks_are_events_if_they_are_all_there_is(spike):
+    rng = np.random.default_rng(0)
+    events = np.convolve(3.0 * (rng.random(6000) < 0.006), spike, "same")[:, None]
+    X = events + 0.05 * rng.normal(size=events.shape)
+    model = learner(1).fit(X)
+    assert not len(model.artefacts_)
+    assert relative_error(model, X, events) < 0.15
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_steady_tones_are_not_taken_for_noise(noise):
+    tones = np.sin(np.arange(8000)[:, None] * [2.0, 0.3]).sum(axis=1, keepdims=True)
+    X = tones + noise * np.random.default_rng(0).normal(size=tones.shape)
+    model = learner(4).fit(X)
+    assert model.noise_ == pytest.approx(noise, abs=0.02)
+    assert relative_error(model, X, tones) < 0.15
+
+
+@pytest.mark.parametrize("period", [2, 3])
+def test_a_lower_rate_gets_a_warning_and_no_glitches(period):
+    X = recording()[0]
+    X[:, np.arange(SHAPE[1]) % period > 0] = np.nan
+    with pytest.warns(UserWarning, match="Resample X"):
+        assert not len(learner().fit(X).artefacts_)

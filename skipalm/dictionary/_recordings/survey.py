@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import fft, ndimage, special
 
 from ..._compute.dense import gram
 from ..._typing import Array
@@ -14,6 +14,8 @@ from .events import Pieces, cut, local_peaks
 
 _QUIET = 0.1  # The share of the time that is taken to hold no event.
 _STEP_ALLOWANCE = 1.2  # Steps overlap, so their quietest stretches read low.
+_SEGMENT, _MOST_SEGMENTS = 64, 4096  # Of the spectrum, over all channels.
+_WHITE = 0.8  # The floor of white noise's spectrum is at least this share of its level.
 _STRONG = 0.05  # The share of the windows that may hold more than a strong event.
 _ARTEFACT, _ALWAYS_ARTEFACT = 4.0**2, 6.0**2  # In energies of a strong event.
 _STANDS_OUT = 3.0  # In median energies. No stretch of mere noise reaches it.
@@ -23,9 +25,11 @@ _ALIKE = 0.8  # As a cosine.
 _MOST_COMPARED = 32
 _GLITCH_ODDS = 1e-7  # That one moment of noise is as loud as the least glitch.
 _ISOLATED = 3.0**2  # In energies of the two moments on either side.
+_SPIKY = 2.0**2  # Likewise, for a moment that is nearly a glitch.
 _DOMINANT = 2.0  # In energies of all else within an atom's length.
 _HARMFUL = 0.5**2  # In energies of a strong event.
 _LEAST_LENGTH_FOR_GLITCHES = 16  # A shorter atom may well be mostly one entry.
+_PATCHY = 0.4  # From this share on, atoms gain by mirroring the gaps.
 _LEAST_CHANNELS = 6  # With fewer, there is little noise to leave out.
 _EDGE_MARGIN = 2.5  # In the spread of the largest eigenvalue of white noise.
 
@@ -69,12 +73,19 @@ class _Energies(NamedTuple):
         beyond = self.squares - noise**2 * self.counts
         return self.length * ndimage.uniform_filter1d(beyond, self.length)
 
-    def glitches(self, noise: float) -> Array:
-        """Return the mask of the single moments that outweigh all around them."""
+    def spikes(self, noise: float, ratio: float) -> Array:
+        """Mark the moments with ``ratio`` times their neighbours' energy."""
         least = noise**2 * special.chdtri(self.n_channels, _GLITCH_ODDS)
         beyond = self.squares - noise**2 * self.counts
         beside = ndimage.maximum_filter(beyond, footprint=[1, 1, 0, 1, 1])
-        isolated = (self.squares > least) & (beyond > _ISOLATED * beside)
+        return (self.squares > least) & (beyond > ratio * beside)
+
+    def glitches(self, noise: float) -> Array:
+        """Return the mask of the single moments that outweigh all around them."""
+        beyond = self.squares - noise**2 * self.counts
+        # Beside a gap, the peak of any event stands alone.
+        isolated = self.spikes(noise, _ISOLATED)
+        isolated &= ndimage.minimum_filter1d(self.counts > 0, 3)
         if self.length < _LEAST_LENGTH_FOR_GLITCHES or not isolated.any():
             return np.zeros_like(isolated)
         rest = self.without(isolated).excess(noise)
@@ -101,6 +112,20 @@ def _noise(target: Target, energies: _Energies) -> float:
         squares=steps, counts=energies.counts[1:]
     ).quiet_level()
     return min(energies.quiet_level(), _STEP_ALLOWANCE * by_steps)
+
+
+def _white_floor(target: Target) -> float:
+    """Return the deviation of the most white noise that the spectrum has room for."""
+    inside = np.flatnonzero(target.counts())
+    firsts = np.arange(0, len(inside) - _SEGMENT + 1, _SEGMENT // 2)
+    firsts = firsts[:: 1 + len(firsts) * len(target.planes) // _MOST_SEGMENTS]
+    if not firsts.size:
+        return np.inf
+    taper = np.hanning(_SEGMENT + 2)[1:-1]
+    segments = target.planes[:, inside[firsts[:, None] + np.arange(_SEGMENT)]]
+    power = np.square(abs(fft.rfft(segments * taper))).mean(axis=(0, 1))
+    seen = target.counts()[inside].mean() / len(target.planes)
+    return float(np.sqrt(np.quantile(power, _QUIET) / seen / (taper @ taper)))
 
 
 def _directions(target: Target) -> tuple[Array | None, bool]:
@@ -184,11 +209,22 @@ def _glitches_among_events(energies: _Energies, noise: float) -> Array:
     """Return the mask of the glitches, which is empty if they are all that there is."""
     glitches = energies.glitches(noise)
     if glitches.any():
-        excess = energies.without(glitches).excess(noise)
+        # The flanks and tails of spikes are no other events, nor are blunter spikes.
+        spikes = energies.spikes(noise, _SPIKY)
+        near = ndimage.maximum_filter1d(spikes, energies.length)
+        excess = energies.without(near).excess(noise)
         heights = excess[local_peaks(excess, energies.length // 2)]
         least = _SIGNIFICANT * energies.chance(noise) + 1e-14 * energies.squares.max()
         glitches &= np.count_nonzero(heights > least) >= _RECURRENCES
     return glitches
+
+
+def is_patchy(target: Target) -> bool:
+    """Tell whether many observed moments are followed by a gap in every channel."""
+    if target.observed is None:
+        return False
+    seen = target.counts()[replace(target, observed=None).counts() > 0] > 0
+    return bool(np.count_nonzero(seen[:-1] & ~seen[1:]) > _PATCHY * seen.sum())
 
 
 def survey(target: Target) -> Survey:
@@ -224,6 +260,9 @@ def survey(target: Target) -> Survey:
         if others.sum() < _RECURRENCES:  # The loud stretches are all that there is.
             limit = np.inf
             directions, rest_is_white = _directions(target)
+    if strong <= _STANDS_OUT * usual:  # Then all of it may be signal that never rests.
+        floor = _white_floor(target.without(cells))
+        noise = floor if floor < _WHITE * noise else noise
     return Survey(
         noise,
         limit,
