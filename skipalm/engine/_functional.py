@@ -9,13 +9,14 @@ from sklearn.utils import Bunch
 
 from .._checks.parameters import CALLABLE, NONE, check_parameters
 from .._public import Published
-from .._typing import Array
+from .._typing import Array, PerSample
 from ..prox import Box, Prox
 from ..prox._base import as_floats
 from ._docs import ENGINE_PARAMETERS, with_sections
 from ._driver import solve
 from ._problem import BaseBlock, Problem, Stepper
 from ._settings import KINDS, Inertia, Settings, StepScale
+from ._steps import StepRule
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,15 @@ class _FunctionBlock(BaseBlock):
 
     def _with(self, x: Array) -> dict[str, Array]:
         return {**self.point, self.name: x}
+
+    def step(self, rule: StepRule) -> None:
+        if rule.backtracks and self.beta and not self._is_defined(self.beta):
+            self.alpha = self.beta = 0.0  # As beyond zero, under a logarithm.
+        super().step(rule)
+
+    def _is_defined(self, inertia: PerSample) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.smooth(self.extrapolated(inertia))))
 
     def gradient(self, z: Array) -> Array:
         gradient = np.asarray(self.spec.gradient(**self._with(z)), z.dtype)

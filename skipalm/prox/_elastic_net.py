@@ -23,6 +23,11 @@ class ElasticNet(Prox):
     convex = True
 
     def __init__(self, l1: float, l2: float, *, positive: bool = False) -> None:
+        if np.size(l1) != 1 or np.size(l2) != 1:
+            raise ValueError(
+                "A penalty has one weight for all entries; got an array. For one each, "
+                "rescale the entries, or subclass Prox."
+            )
         if not (0 <= l1 < np.inf and 0 <= l2 < np.inf):
             raise ValueError(
                 f"Penalty weights must be finite and at least 0; got l1={l1}, l2={l2}."

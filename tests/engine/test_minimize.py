@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 from skipalm.engine import Block, minimize
-from skipalm.prox import L1, NonNegativeTopS
+from skipalm.prox import L1, Box, NonNegativeTopS
 
 rng = np.random.default_rng(0)
 A = rng.normal(size=(40, 12)) * np.linspace(1, 8, 12)
@@ -173,3 +173,10 @@ def test_palm_does_not_bounce_where_the_curvature_is_exactly_l():
     )
     result = minimize(lambda x: np.sum((x - target) ** 2) / 2, [block], inertia=0)
     assert_allclose(result.x["x"], [2, 0])
+
+
+def test_inertia_does_not_carry_a_block_out_of_the_domain_of_a_logarithm():
+    block = Block("x", np.ones(2), lambda x: 1 - 0.01 / x, prox=Box(1e-9, np.inf))
+    with np.errstate(invalid="ignore"):
+        result = minimize(lambda x: np.sum(x - 0.01 * np.log(x)), [block])
+    assert_allclose(result.x["x"], 0.01, rtol=0.01)

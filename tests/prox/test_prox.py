@@ -107,3 +107,8 @@ def test_simplex_survives_huge_entries():
 def test_impossible_settings_are_refused(make):
     with pytest.raises(ValueError, match=r"got|Choose"):
         make()
+
+
+def test_an_array_of_weights_is_refused_clearly():
+    with pytest.raises(ValueError, match="one weight for all entries"):
+        prox.L1(np.array([1.0, 2.0]))
