@@ -11,6 +11,7 @@ from .._checks.arrays import standardise
 from .._typing import Array, Input, Matrix
 
 _MOSTLY_MISSING = 0.85  # From this share on, it is quicker to visit only the others.
+_MEDIAN_OF = 100_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ class Weights:
     def of(self, axis: int) -> Array | None:
         """Return those of the samples for axis 0, or of the features."""
         return self.columns if axis else self.rows
+
+    def usual(self) -> float:
+        """Return about their median, in the caller's units."""
+        given = (self.rows, self.columns, self.entries, np.ones(1))
+        values: Matrix = next(kind for kind in given if kind is not None)
+        values = values.data if sparse.issparse(values) else values.ravel(order="K")
+        step = 2 * (values.size // _MEDIAN_OF) + 1
+        return self.unit * float(np.median(values[::step]))
 
     def at(self, rows: Array, columns: Array) -> Array:
         """Return the weights of some entries."""

@@ -10,6 +10,7 @@ from ._fitting import Plan
 _MANY_MISSING = 0.25
 _LEAST_PER_UNKNOWN = 2.5  # With fewer observations, guesses are worse than the mean's.
 _MOST_THIN = 0.05  # The share of rows and columns with fewer observations than codes.
+_WILD, _SAMPLES_TRIED = 5.0, 32  # A guess is wild at this many times the peak.
 
 
 def warn_of_one_sided_penalty(plan: Plan) -> None:
@@ -28,20 +29,50 @@ def warn_of_one_sided_penalty(plan: Plan) -> None:
     )
 
 
+def _unknowns(data: Data, k: int) -> int:
+    return k * (sum(data.shape) - k)
+
+
+def _thin_share(data: Data, k: int) -> float:
+    counts = np.append(data.observed_by(0), data.observed_by(1))
+    return float(np.mean((counts > 0) & (counts < k)))
+
+
+def _has_few_observations(data: Data, plan: Plan) -> bool:
+    if data.n_missing < _MANY_MISSING * data.shape[0] * data.shape[1]:
+        return False
+    few = data.n_observed < _LEAST_PER_UNKNOWN * _unknowns(data, plan.k)
+    return few or _thin_share(data, plan.k) > _MOST_THIN
+
+
 def warn_of_few_observations(data: Data, plan: Plan) -> None:
     """Warn if nothing keeps the model from fitting the noise in what was observed."""
-    (n, m), k = data.shape, plan.k
-    if plan.objective.alpha_W or data.n_missing < _MANY_MISSING * n * m:
-        return
-    counts = np.append(data.observed_by(0), data.observed_by(1))
-    thin = np.mean((counts > 0) & (counts < k))
-    unknowns = k * (n + m - k)
-    if data.n_observed < _LEAST_PER_UNKNOWN * unknowns or thin > _MOST_THIN:
+    if not plan.objective.alpha_W and _has_few_observations(data, plan):
+        k = plan.k
+        unknowns, thin = _unknowns(data, k), _thin_share(data, k)
         warn(
             f"X has too few observed entries for n_components={k}: "
             f"{data.n_observed:.0f} for {unknowns} unknowns, and {thin:.0%} of its "
             f"rows and columns have fewer than {k}. Its guesses may be far off. Set "
             "alpha_W='auto', or lower n_components."
+        )
+
+
+def warn_of_wild_guesses(data: Data, plan: Plan, codes: Array, H: Array) -> None:
+    """Warn if the samples with the largest codes get values far beyond any seen."""
+    if (
+        plan.objective.alpha_W
+        or not data.n_missing
+        or _has_few_observations(data, plan)
+    ):
+        return
+    largest = np.argsort(H.max(axis=1) @ codes)[-_SAMPLES_TRIED:]
+    guess = max(float((code @ H).max()) for code in codes[:, largest].T) * data.unit
+    if guess > _WILD * data.peak:
+        warn(
+            f"The model guesses up to {guess:.3g} for missing entries, but X has "
+            f"nothing above {data.peak:.3g}: some samples are not observed where a "
+            "component is large. Set alpha_W='auto', or lower n_components."
         )
 
 

@@ -13,13 +13,14 @@ from ._holdout import hide
 _HOLDOUT = 0.15
 _ITERATIONS, _TOL = 60, 1e-3  # Of each trial.
 _STRIDE, _MOST_STRIDES = 2, 10  # The search moves by this many doublings at a time.
+_CLEARLY = 0.999  # An error must fall to this share to show a slope.
 
 
 def _least(error: Callable[[int], float]) -> float:
     """Return where a function of the integers, with one valley, is least."""
     best = 0
     # A penalty that leaves nothing gives a plateau, which lies above the valley.
-    direction = _STRIDE if error(_STRIDE) < error(0) else -_STRIDE
+    direction = _STRIDE if error(_STRIDE) < _CLEARLY * error(0) else -_STRIDE
     for _ in range(_MOST_STRIDES):
         if error(best + direction) > error(best):
             break
@@ -28,6 +29,25 @@ def _least(error: Callable[[int], float]) -> float:
     below, here, above = map(error, (best - 1, best, best + 1))
     bend = below + above - 2 * here
     return best + (np.clip((below - above) / (2 * bend), -0.5, 0.5) if bend > 0 else 0)
+
+
+def _first_guess(data: Data, plan: Plan, start: Start) -> float:
+    """Return the alpha whose penalty is as large as the loss of a model of rank one."""
+    objective = replace(plan.objective, volume=None)
+    simplest = replace(
+        plan.brief(5, 0), k=1, fixed=None, init=None, objective=objective
+    )
+    W, H, loss, _ = LocalFitting(data, simplest).best()
+    unit_weights = replace(objective, alpha_W=1, alpha_H=1)
+    on_W, on_H = unit_weights.penalties(data, 1)
+    if plan.fixed is not None and len(plan.fixed) == plan.k:
+        penalty = on_W.value(start.codes)
+    elif objective.sum_to_one:  # An L1 norm that is held to a sum is a mere constant.
+        on_W, on_H = (replace(on, l1=0.0) if on.total else on for on in (on_W, on_H))
+        penalty = on_W.value(W) + on_H.value(H)
+    else:  # The factors trade scale until their penalties are level.
+        penalty = 2 * np.sqrt(on_W.value(W) * on_H.value(H))
+    return loss / penalty if penalty > 0 else 0.0
 
 
 def choose_alpha(data: Data, plan: Plan, both: bool) -> float:
@@ -42,18 +62,11 @@ def choose_alpha(data: Data, plan: Plan, both: bool) -> float:
             plan, objective=replace(objective, alpha_W=alpha, alpha_H=alpha_H)
         )
 
-    # Begin where the penalty on a model of rank one is as large as its loss.
-    simplest = replace(plan.brief(5, 0), k=1, fixed=None, init=None)
-    simplest = replace(simplest, objective=replace(objective, volume=None))
-    W, H, loss, _ = LocalFitting(rest, simplest).best()
-    on_W, on_H = replace(objective, alpha_W=1, alpha_H=1, volume=None).penalties(
-        rest, 1
-    )
-    penalty = 2 * np.sqrt(on_W.value(W) * on_H.value(H))
-    if not (loss > 0 and penalty > 0):
-        return 0.0
-    first, fitting = loss / penalty, LocalFitting(rest, plan)
+    fitting = LocalFitting(rest, plan)
     start = fitting.start(fitting.first_start())
+    first = _first_guess(rest, plan, start)
+    if not first:
+        return 0.0
 
     @cache
     def error(doublings: int) -> float:

@@ -25,6 +25,7 @@ from .._checks.parameters import (
 from .._estimator.base import BaseIPALM
 from .._estimator.docs import shared_docs
 from .._estimator.progress import Progress, with_callbacks
+from .._factor.data import Data
 from .._factor.table import Table
 from .._typing import Array, Input, Seed
 from ..engine._settings import Inertia, StepScale
@@ -338,12 +339,14 @@ default="frobenius"
         with self._fitting(0, X, y):
             X = self._validated(X, reset=not hasattr(self, "n_iter_"))
             unit = self._unit if warm else None
+            weights = self._in_order(weights)
             data = Objective.of(self).data(X, weights, rescale=True, unit=unit)
             W, H = (None, None) if warm else (W, H)
             given = given_factors(self, data.shape, W, H, warm)
             plan = plan_of(self, given, getattr(self, "alpha_W_", 0.0))
             if not (warm and hasattr(self, "alpha_W_")):
                 plan = measured(plan, self, data)[0]
+                self._usual_weight = data.weights.usual()
                 _advice.warn_of_one_sided_penalty(plan)
             if given.H is None:
                 brief = replace(plan, settings=replace(plan.settings, max_iter=5))
@@ -414,7 +417,8 @@ default="frobenius"
         reset = not (warm and hasattr(self, "n_iter_"))
         if not is_dask(X):
             X = self._validated(X, reset=reset)
-            data = objective.data(X, weights, rescale=not classic)
+            data = objective.data(X, self._in_order(weights), rescale=not classic)
+            self._usual_weight = data.weights.usual()
             given = given_factors(self, data.shape, W, H, warm)
             plan, self.min_volume_ = measured(plan_of(self, given), self, data)
             if self.alpha_W != "auto":
@@ -464,6 +468,10 @@ default="frobenius"
                 stored = self.components_ / fitting.root
                 result = fitting.settle(result, stored, self._transform_settings())
             self._report(result, data, plan.objective)
+            if isinstance(data, Data) and self.alpha_W != "auto":
+                _advice.warn_of_wild_guesses(
+                    data, plan, result.codes, result.components
+                )
             if self.reconstruction_err_ or self.component_shares_.any():
                 _advice.warn_of_dead_components(self.component_shares_)
             self.n_samples_seen_ = data.shape[0]

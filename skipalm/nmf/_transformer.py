@@ -43,6 +43,7 @@ class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
     components_: Array
     # Set on models of format 1, whose codes multiplicative or imputing steps found.
     _diagonal_steps = False
+    _usual_weight = 1.0  # In the fit. An automatic penalty is in its units.
 
     @table_docs
     def transform(self, X: Input, *, weights: Input = None) -> Array:
@@ -119,6 +120,13 @@ class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             return X
         return validate_data(self, standardise(X), reset=reset, **INPUT_RULES)
 
+    def _in_order(self, weights: Input) -> Input:
+        """Put weights that pandas labels with the features' names into their order."""
+        if not (hasattr(weights, "loc") and hasattr(self, "feature_names_in_")):
+            return weights
+        labels, names = weights.axes[-1], list(self.feature_names_in_)
+        return weights[names] if labels.is_unique and {*labels} == {*names} else weights
+
     def _needs_no_validation(self, X: Input) -> bool:
         """Tell a plain array of the right width; validating takes as long as a row."""
         return (
@@ -168,7 +176,10 @@ class NMFTransformer(ClassNamePrefixFeaturesOutMixin, BaseIPALM):
             check_is_fitted(self)
         self._settings()
         objective = self._fitted_objective()
-        data = objective.data(self._validated(X, reset=False), weights)
+        if weights is None and self.alpha_W == "auto" and self._usual_weight != 1:
+            weights = self._usual_weight
+        X = self._validated(X, reset=False)
+        data = objective.data(X, self._in_order(weights))
         codes, loss, run = objective.encode(
             data,
             self._checked_components(data.shape[1]),

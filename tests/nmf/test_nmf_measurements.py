@@ -1,11 +1,13 @@
 """Weights, signed noise, mostly missing data, sums to one and the least volume."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from helpers import beta_divergence
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal, sparse
+from sklearn.datasets import load_digits
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -262,3 +264,52 @@ def test_no_closing_step_raises_the_objective(beta, lipschitz):
     assert last <= before * 1.01
     model_power = np.maximum(W @ model.components_, 1e-300)
     assert beta_divergence(power, model_power, beta) == pytest.approx(last, rel=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sum_to_one": "components"},
+        {"sum_to_one": "codes"},
+        {"min_volume": "auto"},
+        {"fixed_components": H0},
+    ],
+    ids=["components", "codes", "volume", "fixed"],
+)
+def test_the_automatic_penalty_suits_any_units_when_a_scale_is_held(options, scale):
+    model = SparseNMF(3, alpha_W="auto", random_state=0, **options)
+    found = model.fit_transform(scale * X) @ model.components_ / scale
+    assert np.linalg.norm(found - CLEAN) < 0.7 * np.linalg.norm(X - CLEAN)
+
+
+@FORMS
+def test_an_automatic_penalty_keeps_its_force_in_a_call_without_weights(form):
+    model = SparseNMF(3, alpha_W="auto", random_state=0)
+    model.fit(form(X), weights=1e6 * WEIGHTS)
+    assert_allclose(
+        model.transform(form(X)),
+        model.transform(X, weights=1e6 * np.median(WEIGHTS)),
+        atol=1e-3,
+    )
+    found = model.transform(form(X)) @ model.components_
+    assert np.linalg.norm(found - CLEAN) < 0.7 * np.linalg.norm(X - CLEAN)
+
+
+@pytest.mark.parametrize("weights", [WEIGHTS, WEIGHTS[0]], ids=["entries", "columns"])
+def test_labelled_weights_are_matched_to_the_columns(weights):
+    names = [f"band {i}" for i in range(X.shape[1])]
+    labelled = pd.DataFrame(np.atleast_2d(weights), columns=names)[
+        names[::-1]
+    ].squeeze()
+    model = SparseNMF(3, random_state=0)
+    expected = model.fit_transform(X, weights=weights)
+    found = model.fit_transform(pd.DataFrame(X, columns=names), weights=labelled)
+    assert_allclose(found, expected, atol=1e-4)
+
+
+def test_guesses_far_off_the_scale_get_a_warning():
+    model = SparseNMF(4, missing_values=0, random_state=0)
+    with pytest.warns(UserWarning, match="nothing above 16.*alpha_W='auto'"):
+        guesses = model.fit_transform(load_digits().data[:240]) @ model.components_
+    assert guesses.max() > 80
