@@ -73,19 +73,36 @@ def choose(
         kernel, fit = free, free_fit
     # About what a model of all the structure within the kernel's reach would gain.
     structure = np.square(cepstrum).sum() / 2 / likelihood.band.mean()
-    least = np.clip(constants.LEAST_SHARE * structure, *constants.LEAST_GAIN)
-    if radius(kernel) < constants.LENS_RADIUS:
-        least = constants.LEAST_TINY_GAIN
-    least += np.count_nonzero(kernel) / likelihood.n_observed  # What chance would gain.
+    chance = np.count_nonzero(kernel) / likelihood.n_observed
     gain = none.cost - fit.cost
-    credible = gain > least
-    if credible and kernel is free and gain < constants.SURE_SHARE * structure:
-        # A trail has few entries for its radius. A cloud needs more evidence.
-        density = n_entries(kernel) / max(radius(kernel), 1)
-        credible = (
-            gain / structure + evidence(level, kernel)
-            > constants.LEAST_EVIDENCE + constants.EVIDENCE_PER_DENSITY * density
-        )
-    if not credible:
-        return unblurred, none
-    return widened(kernel, widening) if kernel is free else kernel, fit
+    if kernel is not free:
+        credible = gain > chance + _least_gain(kernel, structure)
+        return (kernel, fit) if credible else (unblurred, none)
+    if _is_credible(level, free, gain=gain, chance=chance, structure=structure):
+        return widened(free, widening), fit
+    return unblurred, none
+
+
+def _least_gain(kernel: Array, structure: float) -> float:
+    """Return the most that a sharp picture gains from such a kernel."""
+    if radius(kernel) < constants.LENS_RADIUS:
+        return constants.LEAST_TINY_GAIN
+    return float(np.clip(constants.LEAST_SHARE * structure, *constants.LEAST_GAIN))
+
+
+def _is_credible(
+    level: Level, kernel: Array, *, gain: float, chance: float, structure: float
+) -> bool:
+    """Tell whether a free kernel is a blur, and not a pattern of the scene."""
+    enough = gain > chance + _least_gain(kernel, structure)
+    if enough and gain >= constants.SURE_SHARE * structure:
+        return True
+    if not enough and (gain <= chance or radius(kernel) < constants.LENS_RADIUS):
+        return False
+    trial = evidence(level, kernel)
+    if trial > constants.SURE_EVIDENCE:
+        return True
+    # A trail has few entries for its radius. A cloud needs more evidence.
+    density = n_entries(kernel) / max(radius(kernel), 1)
+    needed = constants.LEAST_EVIDENCE + constants.EVIDENCE_PER_DENSITY * density
+    return enough and gain / structure + trial > needed

@@ -155,5 +155,8 @@ CLEAR_SHARE = 0.85  # A favoured kernel loses only below this share of a rival's
 TRIAL_STEPS = 12
 MARGIN_WEIGHT, OVERSHOOT_WEIGHT = 2.0, 9.0  # They bring both signs to such a share.
 MOST_OVERSHOOT = 0.04  # Lights and text overshoot under their true kernel too.
+# Noise hides a long blur from the spectrum, but not from a trial. A scene's own pattern
+# has no direction, so that its evidence is 0 or less.
+SURE_EVIDENCE = 0.1
 LEAST_EVIDENCE = 0.3
 EVIDENCE_PER_DENSITY = 0.015  # A trail has few entries for its radius; a cloud, many.

@@ -91,8 +91,7 @@ class Pyramid(Problem):
         if self.round.phase is Phase.SURVEY:
             kernel, gamma = self._likeliest(self.gammas[0]), self.gammas[0]
         else:
-            best = self._contenders(margin=1.0)[0]
-            kernel, gamma = self.candidates[best].kernel, self.gammas[best]
+            [(gamma, kernel)] = self._contenders(margin=1.0).items()
         return zoomed(kernel, 1 / self.round.scale), gamma
 
     def prepare(self, block: Stepper) -> None:
@@ -135,8 +134,7 @@ class Pyramid(Problem):
         else:
             last = new.phase is Phase.POLISH
             kept = self._contenders(margin=1.0 if last else constants.GAMMA_MARGIN)
-            kernels = [self.candidates[i].kernel for i in kept]
-            self.gammas = [self.gammas[i] for i in kept]
+            self.gammas, kernels = list(kept), list(kept.values())
             if last and old.scale == 1:
                 self.unpolished = kernels
         self.round = new
@@ -185,23 +183,25 @@ class Pyramid(Problem):
         price = constants.ENTRY_COST / likelihood.n_observed
         return min(kernels, key=lambda k: likelihood.fit(k).cost + price * n_entries(k))
 
-    def _contenders(self, margin: float) -> list[int]:
-        """Return the candidates that gain most, or over ``margin`` of that.
+    def _contenders(self, margin: float) -> dict[float, Array]:
+        """Return the gammas that gain most, or over ``margin`` of that, with kernels.
 
         A blur leaves gaps in the spectrum of the light, which any other power of it
-        fills in. So the kernel of the right gamma gains the most over no blur.
+        fills in. So the right gamma gains the most over no blur. Each may take the
+        other's kernel, so that it does not lose by a mishap of its own search.
         """
         kernels = [candidate.kernel for candidate in self.candidates]
         if len(kernels) == 1:
-            return [0]
-        gains = [
-            self._likelihood(gamma, kernels).gain(kernel)
-            for gamma, kernel in zip(self.gammas, kernels, strict=True)
-        ]
-        gains[-1] /= constants.GAMMA_LEAD
-        best = int(np.argmax(gains))
-        return [
-            i
-            for i, gain in enumerate(gains)
-            if i == best or gain > margin * gains[best]
-        ]
+            return {self.gammas[0]: kernels[0]}
+        gains, chosen = {}, {}
+        for gamma in self.gammas:
+            likelihood = self._likelihood(gamma, kernels)
+            each = [likelihood.gain(kernel) for kernel in kernels]
+            gains[gamma], chosen[gamma] = max(each), kernels[np.argmax(each)]
+        gains[constants.CAMERA_GAMMA] /= constants.GAMMA_LEAD
+        best = max(self.gammas, key=gains.__getitem__)
+        return {
+            gamma: chosen[gamma]
+            for gamma in self.gammas
+            if gamma == best or gains[gamma] > margin * gains[best]
+        }
