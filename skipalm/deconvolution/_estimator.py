@@ -93,7 +93,7 @@ class BlindDeconvolver(KernelTransformer):
     {engine_parameters}
     max_iter : int, default=200
         The most iterations of ``fit``. On the tuned path an iteration is a round of
-        steps on each block, of which it plans about 80.
+        steps on each block, of which it plans 40 to 160.
     tol : float, default=1e-4
         Stop when the objective moves by less than this share of it. The tuned
         ``fit`` follows a fixed plan instead. 0 runs ``max_iter`` iterations.

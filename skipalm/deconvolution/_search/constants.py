@@ -89,7 +89,7 @@ class Style(NamedTuple):
     evenness: float = 0.0  # How far busy regions, such as lamps, count less.
     background: float = 0.0  # The stiffness of a bound at the paper, or at the night.
     camera: bool = False  # Whether to assume a camera's gamma, while that is open.
-    flatten: float = 0.6  # Each level starts from this power, against lumps.
+    flatten: float = 0.6  # A survey's kernel goes on as this power, against lumps.
 
 
 FIRST_SURVEY = (
@@ -102,9 +102,14 @@ SECOND_SURVEY = (
     Style(weight=0.8, whitening=0.8, axes=0.2, background=0.5, flatten=0.8),
     Style(weight=1.5, whitening=0.6, flatten=1.0),
 )
-ENTRY_COST = 4.0  # In log-likelihood. It keeps a cloud from beating a trail by chance.
+ENTRY_COST = 1.0  # In log-likelihood: what a free parameter gains by chance (Akaike).
 AGREEMENT = 0.93  # The cosine above which two kernels are the same finding.
-REFINE_STYLE = Style(REFINE_THETAS, REFINE, whitening=0.25, axes=0.2)
+REFINE_STYLE = Style(REFINE_THETAS, REFINE, whitening=0.25, axes=0.2, flatten=1.0)
+# The survey leaves faint parts too faint. They get room where little noise can pass for
+# them, and polishing follows to clear what does.
+CLEAN_STYLE = REFINE_STYLE._replace(
+    prior=REFINE._replace(cut=0.8, speck=0.02), flatten=0.7
+)
 # Thin strokes have far more contrast than they show when blurred, so the thetas are
 # lower. Letters recur, which a kernel would draw as a haze unless its entries pay more.
 PRINT_STYLE = REFINE_STYLE._replace(

@@ -129,6 +129,7 @@ class Pyramid(Problem):
         elif old.phase is Phase.SURVEY:
             kernels = [
                 better_way_round(self.levels[gamma], self._likeliest(gamma))
+                ** self._refining_style().flatten
                 for gamma in self.gammas
             ]
         else:
@@ -144,10 +145,14 @@ class Pyramid(Problem):
         """Return the style and the gamma of each candidate in the present round."""
         if self.round.phase is Phase.SURVEY:
             return [(s, self.gammas[-1 if s.camera else 0]) for s in self.survey_styles]
-        style = constants.PRINT_STYLE if self.scene.is_page else constants.REFINE_STYLE
-        if self.round.phase is Phase.POLISH:
-            style = constants.POLISH_STYLE
+        polish = self.round.phase is Phase.POLISH
+        style = constants.POLISH_STYLE if polish else self._refining_style()
         return [(style, gamma) for gamma in self.gammas]
+
+    def _refining_style(self) -> Style:
+        if self.scene.is_page:
+            return constants.PRINT_STYLE
+        return constants.REFINE_STYLE if self.scene.is_grainy else constants.CLEAN_STYLE
 
     def _enter(self, kernels: list[Array]) -> None:
         """Make a candidate of each kernel, on the level of the present round."""
