@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import skipalm
 from skipalm._estimator.base import FORMAT_VERSION
@@ -75,10 +76,11 @@ def test_recorded_calls_still_work(path):
 def test_saved_models_transform_the_same(path):
     model, X, expected = pickle.loads(path.read_bytes())
     assert_allclose(model.transform(X), expected, atol=1e-3 * abs(expected).max())
-    assert model.get_params().keys() == type(model)().get_params().keys()
+    assert model.get_params().keys() == inspect.signature(type(model)).parameters.keys()
     assert b"skipalm." not in path.read_bytes()
     assert b"sklearn." not in path.read_bytes()
-    assert len(model.history_.objective) == model.n_iter_
+    if not isinstance(model, skipalm.ConvolutionalSparseCoder):  # It learns nothing.
+        assert len(model.history_.objective) == model.n_iter_
     if hasattr(model, "partial_fit"):
         assert model.partial_fit(X).score(X) < 0
 
@@ -90,7 +92,6 @@ def test_public_objects_are_pickled_under_public_paths(module):
         assert pickle.loads(pickle.dumps(item)) is item
 
 
-@pytest.mark.xfail(reason="Format 2 is recorded once its state is complete.")
 def test_the_current_format_is_recorded():
     assert list(HERE.glob(f"pickles/{FORMAT_VERSION}-*.pickle"))
 
@@ -103,6 +104,40 @@ def test_a_newer_format_is_refused(name):
     state = {**model.__getstate__(), "_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match=r"saved in format.*Upgrade skipalm"):
         model.__setstate__(state)
+
+
+def models_of_measurements(rng):
+    """Return models whose state holds what they measured, each with its data."""
+    rows = rng.dirichlet([0.5] * 2, 20) @ rng.random((2, 9)) + 0.05 * rng.random(
+        (20, 9)
+    )
+    weighted = skipalm.SparseNMF(2, alpha_W="auto", allow_negative=True, random_state=0)
+    weighted.set_params(sum_to_one="codes").fit(rows, weights=99 * rng.random(9))
+    unmixer = skipalm.SparseNMF(2, min_volume="auto", random_state=0)
+    events = np.convolve(rng.random(600) < 0.02, np.hanning(10), "same")
+    trace = np.outer(events, [1, -2]) + 0.02 * rng.normal(size=(600, 2))
+    trace += np.linspace(3, 5, 600)[:, None]
+    trace[50:60] = np.nan
+    learner = skipalm.ConvolutionalDictionaryLearning(
+        1, kernel_size=(16,), channel_axis=-1, rank_one=True, tol=1e-7, random_state=0
+    )
+    psf = np.hanning(9)
+    counts = rng.poisson(np.convolve(200 * events, psf, "same") + 10)[None] / 1.0
+    spectrometer = skipalm.BlindDeconvolver(kernel_init=psf, max_iter=0)
+    scene = np.kron(rng.random((1, 6, 6)), np.ones((6, 6)))
+    photograph = ndimage.uniform_filter1d(scene, 5) ** (1 / 2.2)
+    camera = skipalm.BlindDeconvolver(
+        kernel_init=np.ones((1, 5)), max_iter=0, gamma=2.2
+    )
+    coder = skipalm.ConvolutionalSparseCoder(np.eye(9)[:4], transform_n_nonzero_coefs=2)
+    return {
+        "nmf-weighted": (weighted, rows),
+        "nmf-volume": (unmixer.fit(rows), rows),
+        "recording": (learner.fit(trace), trace),
+        "spectrum": (spectrometer.fit(counts), counts),
+        "photograph": (camera.fit(photograph), photograph),
+        "coder": (coder.fit(rows), rows),
+    }
 
 
 def record():
@@ -125,6 +160,7 @@ def record():
             images,
         ),
         "blind": (known.fit(blurred), blurred),
+        **models_of_measurements(rng),
     }
     for name, (model, X) in models.items():
         path = HERE / "pickles" / f"{FORMAT_VERSION}-{name}.pickle"

@@ -95,7 +95,7 @@ def sloping_floor(data: Array, widths: Array, noise: Noise) -> Array | None:
     centres = [
         (np.arange(n) + 0.5) * s for n, s in zip(means.shape, sides, strict=True)
     ]
-    terms = np.broadcast_arrays(*_powers(centres, data.shape))
+    terms = list(np.broadcast_arrays(*_powers(centres, data.shape)))
     design, means = np.reshape(terms, (len(terms), -1)).T, means.ravel()
     if len(means) < _BOXES_PER_TERM * len(terms):
         return None
