@@ -12,23 +12,31 @@ from ..prox import ElasticNet, NonNegativeTopS, Prox, Simplex
 
 @dataclass(frozen=True)
 class Volume:
-    """``weight / 2 * logdet(I + D x x' D)``, where D is the diagonal of ``scales``."""
+    """``weight / 2 * logdet(I + D x F x' D)``.
+
+    D and F are the diagonals of ``scales`` and of ``features``, for which None means 1.
+    """
 
     weight: float
     scales: Array
+    features: Array | None = None
 
     @cached_property
     def _both(self) -> Array:
         return np.outer(self.scales, self.scales)
 
     def _inside(self, x: Array) -> Array:
+        x = x if self.features is None else x * np.sqrt(self.features)
         return np.eye(len(x)) + gram(x) * self._both
 
     def value(self, x: Array) -> float:
         return self.weight / 2 * np.linalg.slogdet(self._inside(x))[1]
 
     def bend(self, x: Array) -> Array:
-        """Return the Hessian of the quadratic that touches it from above at ``x``."""
+        """Return the Hessian of the quadratic that touches it from above at ``x``.
+
+        That of each column is this times its entry of ``features``.
+        """
         return self.weight * np.linalg.inv(self._inside(x)) * self._both
 
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._compute.dense import product
 from .._compute.vectors import WIDE
 from .._typing import Array, PerSample
 from ..engine._settings import EVERY_SETTING, EXACT_STEPS
 from ..engine._steps import StepRule
+from .bend import Bend
 from .entrywise import Entrywise
 from .multiplicative import exponent, extrapolated_in_proportion
 from .penalty import Penalty
-from .quadratic import Quadratic, packed, sweep_columns
+from .quadratic import Quadratic, sweep_columns
 from .simplex import sweep_on_simplex
 from .support import revise_own_supports
 from .sweeps import extrapolate
@@ -65,7 +65,7 @@ class ScoringFactor(Entrywise):
             self.fresh = False
             self._multiply(rule.fixed())
             return
-        z, bend = self.extrapolated(self.beta), self.prox.bend(self.x)
+        z, bend = self.extrapolated(self.beta), Bend.of(self.prox, self.x)
         x, before, noise = np.empty_like(z), *np.empty((2, z.shape[1]))
         # A search would take back what lengthens a step, so that acts after it.
         tau = rule.fixed() if self.exact else max(rule.fixed(), 1.0)
@@ -105,7 +105,7 @@ class ScoringFactor(Entrywise):
         return [slice(first, first + size) for first in range(0, n, size)]
 
     def _step_some(
-        self, z: Array, part: slice, bend: Array | None, tau: float
+        self, z: Array, part: slice, bend: Bend | None, tau: float
     ) -> tuple[Array, Array, Array | float]:
         """Return the new columns, the losses at ``z``, and their rounding errors."""
         penalty, live = self.prox, None if self.live is None else self.live[part]
@@ -114,8 +114,11 @@ class ScoringFactor(Entrywise):
         )
         model, x = Quadratic(slope.copy() if self.exact else slope, bends), z.copy()
         if bend is not None:
-            model.slope[:] += product(bend, z, dtype=z.dtype)
-            bends += packed(bend)
+            own = bend.packed(part)
+            shared = bends.shape[1] < own.shape[1]
+            bends = np.add(bends, own, out=None if shared else bends, dtype=z.dtype)
+            model = Quadratic(model.slope, bends)
+            model.slope[:] += bend.times(z, part)
         if tau != 1:
             model.slope[:] /= tau
         start = model.slope.copy() if self.exact else slope
@@ -136,7 +139,7 @@ class ScoringFactor(Entrywise):
         if self.exact:  # The slope has changed by the Hessian times the move.
             move, turn = x - z, model.slope - start
             if bend is not None:
-                turn -= product(bend, move, dtype=z.dtype)
+                turn -= bend.times(move, part)
             change = np.einsum("ji,ji->i", move, slope + turn / 2, dtype=np.float64)
             self.losses[part] = np.maximum(before + change, 0)
             return x, before, 0.0
@@ -150,14 +153,14 @@ class ScoringFactor(Entrywise):
             return np.full_like(z, self.prox.floor)
         return np.minimum(np.maximum(_KEPT * z, _LEAST[z.itemsize]), z)
 
-    def _penalties(self, x: Array, bend: Array | None) -> Array | float:
+    def _penalties(self, x: Array, bend: Bend | None) -> Array | float:
         """Return each column's share of the penalty, or of its majoriser."""
         value = self.prox.l1 * x.sum(axis=0, dtype=float) if self.prox.l1 else 0.0
         if bend is None:
             return value
-        return value + np.einsum("ji,ji->i", product(bend, x), x) / 2
+        return value + np.einsum("ji,ji->i", bend.times(x), x) / 2
 
-    def _backtrack(self, z: Array, x: Array, ceiling: Array, bend: Array | None) -> int:
+    def _backtrack(self, z: Array, x: Array, ceiling: Array, bend: Bend | None) -> int:
         """Draw the columns of ``x`` towards ``z`` until none is above its ceiling.
 
         Return how often that took.

@@ -6,7 +6,9 @@ import numpy as np
 
 from .._factor.data import Data
 from .._factor.penalty import Volume
+from .._factor.table import Table
 from .._factor.terms import Terms
+from .._typing import Array
 from ._fitting import LocalFitting, Plan
 from ._low_rank import LowRank
 
@@ -17,14 +19,43 @@ _RESOLUTION = 0.2
 _PER_NOISE = 0.5
 
 
-def _noise(data: Data, plan: Plan, terms: Terms) -> float:
+def _feature_weights(data: Data) -> Array | None:
+    """Return the mean weight of each column, over the mean of all, if they differ."""
+    weights = data.weights.columns
+    if (entries := data.weights.entries) is not None:
+        seen = entries if data.is_sparse else np.where(np.isnan(data.X), 0, entries)
+        weights = np.ravel(seen.sum(axis=0)) / np.maximum(data.observed_by(1), 1)
+    return None if weights is None else weights / weights.mean(dtype=float)
+
+
+def _evened(data: Data, features: Array | None) -> Table:
+    """Return the filled table, with each column in units of its own noise."""
+    if features is None:
+        return data.filled()
+    roots = np.sqrt(features).astype(data.X.dtype)
+    if data.is_sparse:
+        X = data.X.tocsr(copy=True)
+        X.data *= roots[X.indices]
+    else:
+        X = data.X * roots
+    return Data(
+        X,
+        signed=True,
+        missing=True,
+        unit=data.unit,
+        weights=data.weights,
+        stored_only=data.stored_only,
+    ).filled()
+
+
+def _noise(data: Data, filled: Table, plan: Plan, terms: Terms) -> float:
     """Return twice the loss along the strongest direction that the rank leaves out.
 
     For white noise that is about the samples times its variance, which is the weight
     that the likelihood of uniform mixtures gives. It also sees how far real materials
     vary, which is much more than white noise.
     """
-    filled, k = data.filled(), plan.k
+    k = plan.k
     if k >= min(data.shape):
         return 0.0
     squares = LowRank(filled, k + 1, plan.rng).values() ** 2
@@ -40,15 +71,20 @@ def _noise(data: Data, plan: Plan, terms: Terms) -> float:
 def volume_for(data: Data, plan: Plan, min_volume: float | str) -> tuple[Volume, float]:
     """Return the penalty, and its weight as a share of the trivial model's loss."""
     terms = Terms(data, plan.objective.beta)
+    # Volume is measured as the loss is, or it would flatten the columns of little
+    # weight. Sweeps under a limit cannot tell the columns apart.
+    features = None if plan.objective.n_nonzero_H else _feature_weights(data)
     if min_volume == "auto":
-        min_volume = _PER_NOISE * _noise(data, plan, terms) / (terms.scale or 1)
+        noise = _noise(data, _evened(data, features), plan, terms)
+        min_volume = _PER_NOISE * noise / (terms.scale or 1)
     n, root = data.shape[0], data.unit**0.5
     # The mean sample, scaled as a component is, gives a component's length.
     mean = np.maximum(data.filled().project(np.full((1, n), 1 / n), 1)[0], 0)
-    length = np.full(plan.k, np.linalg.norm(mean) * root)
+    evened = mean if features is None else mean * np.sqrt(features)
+    length = np.full(plan.k, np.linalg.norm(evened) * root)
     if plan.objective.sum_to_one == "components":
         length /= data.unit * (mean.sum() or 1)
         if plan.fixed is not None:
             length[: len(plan.fixed)] *= plan.fixed.sum(axis=1)
     scales = 1 / (_RESOLUTION * np.where(length > 0, length, 1))
-    return Volume(float(min_volume) * terms.scale, scales), float(min_volume)
+    return Volume(float(min_volume) * terms.scale, scales, features), float(min_volume)

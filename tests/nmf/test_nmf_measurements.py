@@ -8,6 +8,7 @@ from helpers import beta_divergence
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal, sparse
 from sklearn.datasets import load_digits
+from sklearn.metrics.pairwise import cosine_similarity
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -313,3 +314,17 @@ def test_guesses_far_off_the_scale_get_a_warning():
     with pytest.warns(UserWarning, match="nothing above 16.*alpha_W='auto'"):
         guesses = model.fit_transform(load_digits().data[:240]) @ model.components_
     assert guesses.max() > 80
+
+
+@FORMS
+@pytest.mark.parametrize("for_each_entry", [False, True])
+def test_the_volume_does_not_flatten_columns_of_little_weight(form, for_each_entry):
+    rng, bands = np.random.default_rng(0), np.arange(120)
+    materials = 0.2 + np.exp(-(((bands - np.array([[35], [60], [85]])) / 18) ** 2))
+    shares = rng.dirichlet([0.5] * 3, 900)
+    sigma = np.where(abs(bands - 70) < 10, 0.5, 0.01)
+    mixed = rng.normal(shares[shares.max(axis=1) < 0.85] @ materials, sigma)
+    weights = np.broadcast_to(sigma**-2, mixed.shape) if for_each_entry else sigma**-2
+    model = SparseNMF(3, allow_negative=True, min_volume="auto", random_state=0)
+    found = model.fit(form(mixed), weights=weights).components_
+    assert cosine_similarity(found, materials).max(axis=0).min() > np.cos(np.radians(3))

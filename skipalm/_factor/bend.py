@@ -1,0 +1,37 @@
+"""The curvature that a factor's smooth penalties add to each of its columns."""
+
+import numpy as np
+
+from .._compute.dense import product
+from .._typing import Array
+from .penalty import Penalty
+from .quadratic import packed
+
+
+class Bend:
+    """The Hessians of the ridge, and of the volume's majoriser at ``x``."""
+
+    def __init__(self, penalty: Penalty, x: Array) -> None:
+        volume, self.ridge = penalty.volume, penalty.l2
+        self.matrix = np.zeros((len(x), len(x))) if volume is None else volume.bend(x)
+        self.features = None if volume is None else volume.features
+
+    @classmethod
+    def of(cls, penalty: Penalty, x: Array) -> "Bend | None":
+        """Return None if the penalty has no smooth part."""
+        return cls(penalty, x) if penalty.l2 or penalty.volume is not None else None
+
+    def _shares(self, columns: slice) -> Array | float:
+        return 1.0 if self.features is None else self.features[columns]
+
+    def times(self, x: Array, columns: slice = slice(None)) -> Array:
+        """Multiply ``x``, which holds those ``columns`` of the factor."""
+        out = product(self.matrix, x, dtype=x.dtype)
+        out *= self._shares(columns)
+        out += self.ridge * x
+        return out
+
+    def packed(self, columns: slice) -> Array:
+        """Return the Hessians, as ``Quadratic`` holds them."""
+        ridge = packed(self.ridge * np.eye(len(self.matrix)))
+        return packed(self.matrix) * self._shares(columns) + ridge
