@@ -375,3 +375,14 @@ def test_a_stack_that_is_thinner_than_its_psf_is_told_what_to_do():
         restore(STACK[:4], PSF_3D)
     padded = np.pad(STACK[:4] / 1.0, [(7, 7), (0, 0), (0, 0)], constant_values=np.nan)
     assert np.isfinite(restore(padded, PSF_3D)).all()
+
+
+def test_a_wide_psf_is_mended_on_a_bright_helix(rng):
+    shape, widths = (32, 64, 96), np.array([2.5, 1.5, 1.5])
+    t = np.linspace(0, 1, 4000)
+    helix = np.c_[16 + 8 * np.sin(25 * t), 32 + 14 * np.cos(25 * t), 8 + 80 * t]
+    scene = np.histogramdd(helix, [np.arange(n + 1) for n in shape])[0]
+    truth = 1000 * ndimage.gaussian_filter(scene, 1) + 10
+    stack = rng.poisson(ndimage.gaussian_filter(truth, widths))
+    sharp, _ = deblur(stack, kernel_init=bell(*1.3 * widths))
+    assert error(sharp, truth) < error(stack, truth) / 2

@@ -168,8 +168,7 @@ class InstrumentFitter:
         if self.start is None:
             return False
         fit = self._fit_of_start(self.start, ANY)
-        if fit.size.min() > _STAR_SIZE:  # It leaves the features room along every axis.
-            return False
         # Stretching each axis apart could also gain by chance, from a lopsided scene.
         block = Stretch(self.spectrum, self.start, self.shape, ANY, alike=True)
-        return fit.loses_to(block.fit(block.x), _DOUBT)
+        has_room = fit.size.min() > _STAR_SIZE  # For the features, along every axis.
+        return fit.loses_to(block.fit(block.x), 1.0 if has_room else _DOUBT)

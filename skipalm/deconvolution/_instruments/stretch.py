@@ -12,16 +12,17 @@ from ...engine._problem import BaseBlock, Problem
 from ...engine._settings import EXACT_STEPS
 from ...engine._steps import StepRule
 from ...prox import Box
-from .psf import gaussian, zoomed
+from .psf import gaussian, widths, zoomed
 from .spectrum import Fit, Shape, Spectrum
 
 _NARROWEST = 0.3  # The deviation of a Gaussian that is as good as no blur.
 _ZOOMS = 0.45, 2.0
 _DOUBT = 0.2  # The error expected of a given PSF's width, as a share of it.
 # A narrower PSF and larger features give nearly one spectrum, and a crude model prefers
-# either by an amount that grows with the data. So does the weight of that error, by one
-# for this many informative frequencies.
-_PER_DOUBT = 150
+# either by an amount that grows with the data. So leaving the width that the features
+# need weighs as much as that error does, for each of this many informative frequencies.
+_PER_DOUBT = 30
+_AMPLE = 0.2  # Room for the features, as a share of the PSF's variance.
 _SCAN, _PROBE = 0.08, 0.02  # Steps in the logarithm of the width.
 
 
@@ -55,15 +56,29 @@ class Stretch(BaseBlock):
         elif scene.most_size:
             most = 0.0
         box, ones = Box(least, most), np.ones(1 if alike else len(shape))
-        self.stiffness = 0.0  # With which the width keeps to the start's.
-        if start is not None:
-            self.stiffness = 1 / _DOUBT**2
-            if scene.most_size:
-                self.stiffness *= 1 + self.fit(0 * ones).n_informative / _PER_DOUBT
+        self.stiffness, self.anchor = 0.0, 0 * ones
         step = _SCAN if start is not None else 2 * _SCAN
         scan = step * np.arange(np.ceil(least / step), np.max(most) / step + 1)
         best = min((box(x * ones) for x in scan), key=self.smooth)
+        if start is not None and scene.most_size:
+            self.anchor = best = self._widest_with_room(best)
+            self.stiffness = self.fit(best).n_informative / _PER_DOUBT / _DOUBT**2
         super().__init__("kernel", best, box)
+
+    def _widest_with_room(self, narrowest: Array) -> Array:
+        """Return the stretch on the way there that leaves the features their size.
+
+        Axes along which they have ample room from the start stay as they are.
+        """
+        least, start = np.max(self.scene.least_size), np.zeros_like(narrowest)
+        ample = least + _AMPLE * widths(self.psf(start)) ** 2
+        tight = self.fit(start).size < ample
+        if len(narrowest) < len(tight) or not tight.any():
+            tight = np.ones(len(narrowest), bool)
+        for share in np.arange(_SCAN / 2, -narrowest.min(), _SCAN / 2):
+            if self.fit(-share * tight).size.min() > least:
+                return -(share + _SCAN / 2) * tight  # Too wide costs more.
+        return narrowest * tight
 
     def psf(self, x: Array) -> Array:
         factors = np.broadcast_to(np.exp(x), len(self.shape))
@@ -79,7 +94,9 @@ class Stretch(BaseBlock):
         return self.spectrum.fit(self.spectrum.cells(self.psf(x)), scene)
 
     def smooth(self, x: Array) -> float:
-        return self.fit(x).cost + self.stiffness * float(np.mean(x**2)) / 2
+        doubt = 0.0 if self.start is None else np.mean(x**2) / _DOUBT**2
+        doubt += self.stiffness * np.mean((x - self.anchor) ** 2)
+        return self.fit(x).cost + float(doubt) / 2
 
     def step(self, rule: StepRule) -> None:
         """Step with a curvature for each axis, both by finite differences."""
