@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from blurs import cases, shake, trail
-from common import main, peak_megabytes, table, timed
-from scipy import fft, ndimage, signal
-from skimage import data, draw
+from blurs import cases, trail
+from common import main, table, timed
+from scipy import fft, ndimage
+from skimage import draw
 
 from skipalm import BlindDeconvolver, deblur
 from skipalm.metrics import aligned_psnr
@@ -64,7 +64,7 @@ def simulated(folder: Path) -> None:
     simulate(seed=1)
 
 
-def unseen(folder: Path) -> None:
+def redrawn(folder: Path) -> None:
     """the same with other crops, kernels and noise"""
     simulate(seed=2)
 
@@ -93,23 +93,6 @@ def simulate(seed: int) -> None:
     )
 
 
-def growth(folder: Path) -> None:
-    """colour photographs of growing size, with kernel_size=31"""
-    kernel = shake(np.random.default_rng(0), 21)
-    scene = data.astronaut()
-
-    def row(shape: tuple[int, int]) -> list[Any]:
-        margins = [(0, n + 20 - len(scene)) for n in shape]
-        image = np.pad(scene, [*margins, (0, 0)], "symmetric")
-        image = signal.oaconvolve(image, kernel[..., None], "valid", axes=(0, 1))
-        image = np.rint(image).astype(np.uint8)
-        seconds, peak = timed(partial(peak_megabytes, partial(deblur, image, 31)), 1)
-        return [np.prod(shape) / 1e6, seconds, round(peak)]
-
-    deblur(scene[:99, :99], 9)
-    table(["megapixels", "seconds", "MB"], map(row, [(1000, 1200), (3000, 4000)]))
-
-
 def paper(folder: Path) -> None:
     """the paper's table, on 160 x 160 flat shapes under an S-shaped blur"""
     picture = draw.random_shapes(
@@ -131,4 +114,4 @@ def paper(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, levin, simulated, unseen, growth, paper)
+    main(__doc__, levin, simulated, redrawn, paper)

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 import photograph_sets as sets
+from blurs import shake
 from common import main, table
 from first_release import evaluate
 from photograph_sets import Outcome
 from PIL import Image
+from scipy import signal
+from skimage import data
 
 from skipalm import BlindDeconvolver
 
@@ -20,21 +23,15 @@ import photograph_sets as sets
 result = sets.run(sets.{name}(Path({folder!r})))
 """
 LARGE = """
-import resource, time
+import re, time
 import numpy as np
-from blurs import shake
-from scipy import signal
-from skimage import data
 from skipalm import deblur
 
-kernel, planes = shake(np.random.default_rng(0), 61).astype(np.float32), []
-for plane in np.moveaxis(data.astronaut(), 2, 0):
-    plane = np.pad(plane, [(0, 3060 - 512), (0, 4060 - 512)], "symmetric")
-    planes.append(np.rint(signal.oaconvolve(plane, kernel, "valid")).astype(np.uint8))
-start = time.perf_counter()
-found = deblur(np.dstack(planes))[1]
+photo, start = np.load({file!r}), time.perf_counter()
+kernel = deblur(photo)[1]
 seconds = time.perf_counter() - start
-result = seconds, len(found), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+result = seconds, len(kernel), round(int(peak) * 1024 / 1e6)
 """
 
 
@@ -119,10 +116,13 @@ def times(folder: Path) -> None:
 
 def memory(_: Path) -> None:
     """a colour photograph of 12 megapixels, with no arguments (Linux)"""
-    seconds, side, megabytes = evaluate(LARGE, released=False)
-    table(
-        ["seconds", "kernel", "MB of the process"], [[seconds, side, round(megabytes)]]
-    )
+    kernel = shake(np.random.default_rng(0), 61)[..., None]
+    scene = np.pad(data.astronaut(), [(0, 2548), (0, 3548), (0, 0)], "symmetric")
+    photo = np.rint(signal.oaconvolve(scene, kernel, "valid", axes=(0, 1)))
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, photo.astype(np.uint8))
+        row = evaluate(LARGE.format(file=file.name), released=False)
+    table(["seconds", "kernel", "MB of the process"], [row])
 
 
 if __name__ == "__main__":

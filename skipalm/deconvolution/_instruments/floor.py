@@ -109,5 +109,5 @@ def sloping_floor(data: Array, widths: Array, noise: Noise) -> Array | None:
     rests = np.mean(abs(heights) < 2) > _MOSTLY and heights.min() > -_DEEPEST
     if not (rests and heights.max() > _LEAST_SOURCE):
         return None
-    terms = _powers([np.arange(n) + 0.5 for n in data.shape], data.shape)
-    return reduce(np.add, (w * term for w, term in zip(weights, terms, strict=True)))
+    whole = _powers([np.arange(n) + 0.5 for n in data.shape], data.shape)
+    return reduce(np.add, (w * term for w, term in zip(weights, whole, strict=True)))
