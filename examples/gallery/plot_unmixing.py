@@ -21,7 +21,7 @@ X = clean + sigma * rng.normal(size=clean.shape)
 
 plain = SparseNMF(3, allow_negative=True, random_state=0).fit(X)
 unmixer = SparseNMF(3, allow_negative=True, min_volume="auto", random_state=0)
-unmixer.fit(X, weights=sigma**-2)
+unmixer.set_params(max_iter=400).fit(X, weights=sigma**-2)
 
 _, axes = plt.subplots(1, 2, figsize=(9, 3), sharey=True, layout="constrained")
 models = {"plain": plain, "with weights and min_volume": unmixer}
