@@ -30,7 +30,10 @@ def learner(size, **options):
 @pytest.mark.parametrize("fitted", [False, True])
 def test_assigned_atoms_give_scikit_learns_codes(algorithm, fitted):
     ours = learner("auto", transform_algorithm=algorithm, max_iter=1000, tol=1e-8)
-    theirs = DictionaryLearning(alpha=0.1, transform_algorithm=algorithm)
+    exact = algorithm.replace(
+        "cd", "lars"
+    )  # Its descent may stop short of the minimum.
+    theirs = DictionaryLearning(alpha=0.1, transform_algorithm=exact)
     if fitted:
         ours.fit(TABLE[:5])
     ours.components_ = theirs.components_ = 2 * TABLE[-7:]

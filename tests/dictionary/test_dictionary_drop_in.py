@@ -2,6 +2,7 @@
 
 import pytest
 from helpers import scikit_learn_tests
+from sklearn.decomposition import SparseCoder
 
 from skipalm import ConvolutionalDictionaryLearning, ConvolutionalSparseCoder
 
@@ -11,6 +12,15 @@ EXCEPTIONS = {
         "rule out positive_code"
     ),
 }
+CODER_FITS = not isinstance(getattr(SparseCoder, "n_components_", None), property)
+if not CODER_FITS:
+    EXCEPTIONS |= dict.fromkeys(
+        [
+            "test_sparse_coder_estimator_clone",
+            "test_sparse_coder_n_features_in",
+        ],
+        "an older SparseCoder had fitted attributes before fit",
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -30,3 +40,5 @@ globals().update(
         EXCEPTIONS,
     )
 )
+if not CODER_FITS:  # Its case of the coder then has atoms of another width than X.
+    del globals()["test_get_feature_names_out"]

@@ -37,7 +37,8 @@ def test_other_algorithms_match_scikit_learn(algorithm):
     )
     codes = theirs.transform(TABLE)
     assert_allclose(ours.transform(TABLE), codes, atol=1e-3)
-    assert_allclose(ours.inverse_transform(codes), theirs.inverse_transform(codes))
+    signed = np.subtract(*np.split(codes, 2, axis=1))
+    assert_allclose(ours.inverse_transform(codes), signed @ (3 * ATOMS[:20]))
 
 
 @pytest.mark.parametrize(("n_channels", "alpha"), [(1, 3), (3, 0.1), (12, 3)])
