@@ -13,7 +13,7 @@ from scipy import fft
 from .._typing import Array
 from .butterflies import STRIP, STRIP_BYTES, complex_pass, has_plan, plan, real_pass
 from .threads import n_threads, parallel_for
-from .vectors import SQUARE, scratch
+from .vectors import SQUARE, own_scratch
 
 _LEAST_SIDE = 8
 _WORK_PER_VALUE = 12  # In each pass.
@@ -27,7 +27,8 @@ def _real_pass(planes: Array, spectra: Array, sign: float) -> None:
     n_planes, height, width = planes.shape
 
     def task(start: int, stop: int) -> None:
-        space = scratch(height + spectra.shape[2], np.float32, STRIP_BYTES)
+        space = own_scratch(height + spectra.shape[2], planes.dtype, STRIP_BYTES)
+        space[height:] = 0  # The kernel copies its padding to the spectra.
         real_pass(planes, spectra, plan(height, sign), space, start, stop)
 
     parallel_for(task, n_planes * -(-width // STRIP), _WORK_PER_VALUE * planes.size)
@@ -37,7 +38,7 @@ def _complex_pass(
     spectra: Array, length: int, sign: float, finished: bool = False
 ) -> None:
     def task(start: int, stop: int) -> None:
-        tile = scratch(length, np.float32, STRIP_BYTES)
+        tile = own_scratch(length, spectra.dtype, STRIP_BYTES)
         complex_pass(spectra, plan(length, sign), finished, tile, start, stop)
 
     n_strips = len(spectra) * spectra.shape[2] // STRIP
