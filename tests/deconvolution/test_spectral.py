@@ -35,6 +35,13 @@ def test_the_transform_matches_scipy(height):
         assert_allclose(fourier.backward(spectra), images, atol=2e-6)
 
 
+def test_a_transform_leaves_nothing_for_the_next():
+    fourier, image = Fourier((10, 12), np.float32), random(10, 12)
+    expected = fourier.forward(image)
+    fourier.backward(np.full_like(expected, np.nan))
+    assert_array_equal(fourier.forward(image), expected)
+
+
 def texture(u, theta):
     patches = sliding_window_view(u, (4, 4), axis=(2, 3))
     squares = fft.dctn(patches, axes=(-2, -1), norm="ortho") ** 2

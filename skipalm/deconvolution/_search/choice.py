@@ -69,7 +69,11 @@ def choose(
         ).cost
 
     kernel, fit = best([_best_line(shape, cost, cepstrum), _best_disc(shape, cost)])
-    if none.cost - fit.cost < constants.CLEAR_SHARE * (none.cost - free_fit.cost):
+    # Each entry of a free kernel gains a little by chance, as on a patterned scene.
+    free_gain = (
+        none.cost - free_fit.cost - np.count_nonzero(free) / likelihood.n_observed
+    )
+    if none.cost - fit.cost < constants.CLEAR_SHARE * free_gain:
         kernel, fit = free, free_fit
     # About what a model of all the structure within the kernel's reach would gain.
     structure = np.square(cepstrum).sum() / 2 / likelihood.band.mean()
