@@ -13,7 +13,6 @@ from .._factor.tuned import TunedProblem
 from .._typing import Array, PerSample
 from ..engine._settings import Settings
 
-_RAMP = 20  # Iterations over which the limit on the components tightens.
 _LEAST_SIZE = 0.03  # Of the objective, against which progress is judged.
 # The volume chooses among factors of equal loss, so they move far for little gain.
 _IN_A_VALLEY = 0.05
@@ -22,6 +21,8 @@ _MOST_DRIFT = 1e3  # Of the ratio between the lengths of a component and its cod
 
 class NMFProblem(TunedProblem):
     """NMF under a tightening limit, with its penalties kept in balance."""
+
+    most_ramp = 20  # Iterations over which the limit on the components tightens.
 
     def __init__(
         self, data: Table, codes: Codes, components: Factor, settings: Settings
@@ -34,7 +35,7 @@ class NMFProblem(TunedProblem):
             initial=0
         )
         too_many = self._limit is not None and most > self._limit
-        self._ramp = min(_RAMP, settings.max_iter // 2) if too_many else 0
+        self._ramp = min(self.most_ramp, settings.max_iter // 2) if too_many else 0
         self._tighten(0)
         if isinstance(components, ScoringFactor) and not components.exact:
             self.patience, self.leeway = 3, 10.0  # Each is worth ten multiplicative.

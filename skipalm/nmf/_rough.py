@@ -56,6 +56,7 @@ class _RoughProblem(NMFProblem):
 
     codes: _RoughFactor
     components: _RoughFactor
+    most_ramp = 200  # The slower it is, the better the minimum.
 
     def __init__(
         self,
@@ -65,6 +66,8 @@ class _RoughProblem(NMFProblem):
         settings: Settings,
     ) -> None:
         super().__init__(data, codes, components, settings)
+        if self._ramp:  # Sweeps in one order end on sparser parts.
+            codes.scrambled = components.scrambled = False
         # The cheaper an iteration, the longer it pays to look for the end of a plateau.
         # At 10 it would stop at the rate of progress at which those on X then do.
         self.leeway *= max(10 * _relative_cost(data, len(codes.x)) ** 2, 1.0)

@@ -63,3 +63,12 @@ def test_no_random_start_stops_on_a_plateau_of_noisy_counts():
         limit.fit(counts, W=W, H=model.components_)
         cosines = cosine_similarity(model.components_, limit.components_).diagonal()
         assert cosines.min() > 0.98
+
+
+def test_a_large_fit_under_a_limit_finds_planted_parts():
+    rng = np.random.default_rng(0)
+    parts = rng.random((10, 500)) * (rng.random((10, 500)).argsort(axis=1) < 100)
+    noise = 0.1 * rng.random((900, 500))
+    model = SparseNMF(10, n_nonzero_H=100, random_state=0)
+    model.fit(rng.gamma(2, size=(900, 10)) @ parts + noise)
+    assert model.reconstruction_err_ < np.linalg.norm(noise)
