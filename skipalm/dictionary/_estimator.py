@@ -116,7 +116,7 @@ class ConvolutionalDictionaryLearning(LearnedAtoms):
     components_ : ndarray of shape (n_components, ...)
         The atoms, in the shape of the kernel with channels last. The low-pass ones
         come first. Other atoms may be assigned, with or without a fit.
-    temporal_patterns_ : ndarray of shape (n_components, *kernel shape)
+    temporal_patterns_ : ndarray of shape ``(n_components, *kernel shape)``
         With ``rank_one``, each atom's waveform.
     spatial_patterns_ : ndarray of shape (n_components, n_channels)
         With ``rank_one``, each atom's pattern, of norm 1 and with a positive peak.
