@@ -21,6 +21,10 @@ class Bend:
         """Return None if the penalty has no smooth part."""
         return cls(penalty, x) if penalty.l2 or penalty.volume is not None else None
 
+    def shared(self) -> Array:
+        """Return the Hessian of every column, if the volume weighs them alike."""
+        return self.matrix + self.ridge * np.eye(len(self.matrix))
+
     def _shares(self, columns: slice) -> Array | float:
         return 1.0 if self.features is None else self.features[columns]
 

@@ -92,12 +92,6 @@ class Penalty(Prox):
             self.pinned(x)
         return x
 
-    def bend(self, x: Array) -> Array | None:
-        """Return the Hessian of the smooth terms, or of their majoriser at ``x``."""
-        if self.volume is not None:
-            return self.volume.bend(x) + self.l2 * np.eye(len(x))
-        return self.l2 * np.eye(len(x)) if self.l2 else None
-
     def by_column(self, x: Array) -> Array | float:
         """Return the elastic net of each column."""
         if not self.weighted:

@@ -9,6 +9,7 @@ from .._typing import Array, PerSample
 from ..engine._problem import Stepper
 from ..engine._settings import EXACT_STEPS
 from ..engine._steps import StepRule
+from .bend import Bend
 from .classic import Codes, Factor, Factorisation
 from .penalty import Penalty
 from .quadratic import Quadratic, packed
@@ -84,9 +85,9 @@ class SweptFactor(Factor):
 
     def _advance_on_simplex(self, tau_per_lipschitz: float) -> None:
         """Take the paper's step in the metric of G. Single entries cannot move."""
-        z, bend = self.extrapolated(self.beta), self.prox.bend(self.x)
+        z, bend = self.extrapolated(self.beta), Bend.of(self.prox, self.x)
         x = z if self.alpha is self.beta else self.extrapolated(self.alpha)
-        G = self.G if bend is None else self.G + bend
+        G = self.G if bend is None else self.G + bend.shared()
         slope = (product(G, z, dtype=z.dtype) - self.B) / z.dtype.type(
             tau_per_lipschitz
         )

@@ -36,7 +36,9 @@ class Weights:
 
     def usual(self) -> float:
         """Return about their median, in the caller's units."""
-        given = (self.rows, self.columns, self.entries, np.ones(1))
+        if self.even:
+            return self.unit
+        given = self.rows, self.columns, self.entries
         values: Matrix = next(kind for kind in given if kind is not None)
         values = values.data if sparse.issparse(values) else values.ravel(order="K")
         step = 2 * (values.size // _MEDIAN_OF) + 1

@@ -60,15 +60,11 @@ def warn_of_few_observations(data: Data, plan: Plan) -> None:
 
 def warn_of_wild_guesses(data: Data, plan: Plan, codes: Array, H: Array) -> None:
     """Warn if the samples with the largest codes get values far beyond any seen."""
-    if (
-        plan.objective.alpha_W
-        or not data.n_missing
-        or _has_few_observations(data, plan)
-    ):
+    if plan.objective.alpha_W or not data.n_missing:
         return
     largest = np.argsort(H.max(axis=1) @ codes)[-_SAMPLES_TRIED:]
     guess = max(float((code @ H).max()) for code in codes[:, largest].T) * data.unit
-    if guess > _WILD * data.peak:
+    if guess > _WILD * data.peak and not _has_few_observations(data, plan):
         warn(
             f"The model guesses up to {guess:.3g} for missing entries, but X has "
             f"nothing above {data.peak:.3g}: some samples are not observed where a "

@@ -116,7 +116,8 @@ def _noise(target: Target, energies: _Energies) -> float:
 
 def _white_floor(target: Target) -> float:
     """Return the deviation of the most white noise that the spectrum has room for."""
-    inside = np.flatnonzero(target.counts())
+    counts = target.counts()
+    inside = np.flatnonzero(counts)
     firsts = np.arange(0, len(inside) - _SEGMENT + 1, _SEGMENT // 2)
     firsts = firsts[:: 1 + len(firsts) * len(target.planes) // _MOST_SEGMENTS]
     if not firsts.size:
@@ -124,7 +125,7 @@ def _white_floor(target: Target) -> float:
     taper = np.hanning(_SEGMENT + 2)[1:-1]
     segments = target.planes[:, inside[firsts[:, None] + np.arange(_SEGMENT)]]
     power = np.square(abs(fft.rfft(segments * taper))).mean(axis=(0, 1))
-    seen = target.counts()[inside].mean() / len(target.planes)
+    seen = counts[inside].mean() / len(target.planes)
     return float(np.sqrt(np.quantile(power, _QUIET) / seen / (taper @ taper)))
 
 
