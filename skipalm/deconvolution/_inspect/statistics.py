@@ -100,7 +100,9 @@ def best_corners(
         for top in spread(items[n].shape[1], shape[0])
         for left in spread(items[n].shape[2], shape[1])
     ]
-    stride = max(2, min(shape) // 200)
+    # The windows of a large item are many, and fewer of their pixels tell them apart.
+    thinning = min(int(np.sqrt(items[0][0].size / 2e5)), min(shape) // 32)
+    stride = max(2, min(shape) // 200, thinning)
 
     def information(corner: tuple[int, int, int]) -> float:
         n, top, left = corner
