@@ -1,4 +1,4 @@
-"""A logarithm and an exponential that LLVM can vectorise, unlike those of libm.
+"""Elementary functions that LLVM can vectorise, unlike those of libm.
 
 A whole fit with the Kullback-Leibler loss gains 1.9 times by them.
 """
@@ -30,6 +30,12 @@ def _reinterpret(_: Any, value: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(kind))
 
     return kind(value), build
+
+
+@helper
+def scaled(z: complex, factor: float) -> complex:
+    """Multiply by a real number, which Numba would make complex first."""
+    return complex(z.real * factor, z.imag * factor)
 
 
 @helper

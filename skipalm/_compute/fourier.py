@@ -24,6 +24,13 @@ def _round_up(n: int, step: int) -> int:
     return -(-n // step) * step
 
 
+def _room(shape: tuple[int, ...], spare: Array | None) -> Array:
+    """Return floats to fill. The system would clear each large new array first."""
+    if spare is None:
+        return np.empty(shape, np.float32)
+    return spare.view(np.float32).reshape(shape)
+
+
 def _real_pass(planes: Array, spectra: Array, sign: float) -> None:
     n_planes, height, width = planes.shape
 
@@ -71,11 +78,12 @@ class Fourier:
     def _workers(self, array: Array) -> int:
         return n_threads() if array.size > 150_000 else 1
 
-    def forward(self, images: Array) -> Array:
+    def forward(self, images: Array, spare: Array | None = None) -> Array:
+        """Return the spectra, in the memory of ``spare`` spectra if that serves."""
         if not self._compiled:
             return fft.rfft2(images, workers=self._workers(images))
         planes = np.ascontiguousarray(images, np.float32).reshape(-1, *self.shape)
-        spectra = np.empty((len(planes), *self._floats), np.float32)
+        spectra = _room((len(planes), *self._floats), spare)
         _real_pass(planes, spectra, sign=-1.0)
         _complex_pass(spectra, self.shape[1], sign=-1.0)
         return spectra.reshape(images.shape[:-2] + self._floats).view(np.complex64)
@@ -93,14 +101,14 @@ class Fourier:
         _complex_pass(floats, length, sign=1.0 if inverse else -1.0, finished=True)
         return spectra
 
-    def backward(self, spectra: Array) -> Array:
-        """Return the images. ``spectra`` may be overwritten."""
+    def backward(self, spectra: Array, spare: Array | None = None) -> Array:
+        """Return the images. ``spectra`` and ``spare`` images may be overwritten."""
         if not self._compiled:
             return fft.irfft2(spectra, self.shape, workers=self._workers(spectra))
         lead = spectra.shape[:-2]
         floats = np.ascontiguousarray(spectra, np.complex64).view(np.float32)
         floats = floats.reshape(-1, *self._floats)
-        planes = np.empty((len(floats), *self.shape), np.float32)
+        planes = _room((len(floats), *self.shape), spare)
         _complex_pass(floats, self.shape[1], sign=1.0)
         _real_pass(planes, floats, sign=1.0)
         return planes.reshape(lead + self.shape)

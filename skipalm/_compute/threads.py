@@ -106,6 +106,13 @@ def parallel_for(
         _POOL.lock.release()
 
 
+def parallel_sum(task: Callable[[int, int], float], size: int, work: float) -> float:
+    """Do what ``parallel_for`` does, and add up what the calls return."""
+    terms: list[float] = []
+    parallel_for(lambda start, stop: terms.append(task(start, stop)), size, work)
+    return sum(sorted(terms))
+
+
 def _pop(queue: deque[tuple[int, int]]) -> tuple[int, int] | None:
     try:
         return queue.popleft()

@@ -4,7 +4,7 @@ All of it serves any number of axes. Arrays may have further axes in front, for 
 and channels.
 """
 
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from types import EllipsisType
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from scipy import fft
 from .._compute.elementary import log32
 from .._compute.fourier import Fourier
 from .._compute.jit import kernel
+from .._compute.threads import parallel_sum
 from .._typing import Array
 
 
@@ -48,7 +49,7 @@ class Grid:
             *(slice(first, first + n) for first, n, _ in spans),
         )
         if self.ndim > 1:
-            self._planes = Fourier(self.shape[-2:], dtype)
+            self.planes = Fourier(self.shape[-2:], dtype)
 
     @cached_property
     def frequencies(self) -> list[Array]:
@@ -59,7 +60,7 @@ class Grid:
             fft.fftfreq(n).reshape(-1, *[1] * (self.ndim - 1 - axis))
             for axis, n in enumerate(self.shape[:-2])
         ]
-        return [*leading, self._planes.down, self._planes.right]
+        return [*leading, self.planes.down, self.planes.right]
 
     def padded(self, seen: Array, mode: Any = "constant") -> Array:
         """Return ``seen`` with the margins, filled as by ``numpy.pad``."""
@@ -69,9 +70,9 @@ class Grid:
         """Return the spectrum."""
         if self.ndim == 1:
             return fft.rfft(values)
-        spectrum = self._planes.forward(values)
+        spectrum = self.planes.forward(values)
         for axis in range(values.ndim - self.ndim, values.ndim - 2):
-            spectrum = self._planes.across(spectrum, axis)
+            spectrum = self.planes.across(spectrum, axis)
         return spectrum
 
     def backward(self, spectrum: Array) -> Array:
@@ -79,8 +80,8 @@ class Grid:
         if self.ndim == 1:
             return fft.irfft(spectrum, self.shape[0])
         for axis in range(spectrum.ndim - self.ndim, spectrum.ndim - 2):
-            spectrum = self._planes.across(spectrum, axis, inverse=True)
-        return self._planes.backward(spectrum)
+            spectrum = self.planes.across(spectrum, axis, inverse=True)
+        return self.planes.backward(spectrum)
 
     def filter(self, values: Array, transfer: Array) -> Array:
         """Return ``values`` with their spectrum multiplied by ``transfer``."""
@@ -167,14 +168,15 @@ class Noise(NamedTuple):
 
 @kernel
 def _squares(
-    model: Array, data: Array, weights: Array, ceiling: float, scale: float, out: Array
+    arrays: tuple[Array, ...], ceiling: float, scale: float, start: int, stop: int
 ) -> float:
-    """The rows of ``weights`` repeat."""
+    """Cover a range of each plane. The planes of the weights repeat."""
+    model, data, weights, out = arrays
     total, factor = 0.0, data.dtype.type(scale)
     for plane in range(len(data)):
         seen, drawn, target = data[plane], model[plane], out[plane]
         counts = weights[plane % len(weights)]
-        for i in range(seen.size):
+        for i in range(np.uintp(start), np.uintp(stop)):
             error = drawn[i] - seen[i]
             weighted = error * counts[i] * factor
             target[i] = 0 if (seen[i] >= ceiling) & (error > 0) else weighted
@@ -258,7 +260,10 @@ class DataTerm:
             for a in (model, self.data, self.weights, self.residual)
         )
         if not gain:
-            return _squares(model, data, weights, self.ceiling, 1 / constant, out)
+            task = partial(
+                _squares, (model, data, weights, out), self.ceiling, 1 / constant
+            )
+            return parallel_sum(task, size, work=15 * data.size)
         least = self.noise.least
         noise = np.array([gain, (least - constant) / gain, least], np.float32)
         return _deviance(model, data, weights, self.ceiling, noise, out)

@@ -15,7 +15,7 @@ from ..engine._settings import Settings
 from ._blocks.conjugate import RootRestoration
 from ._blocks.lamps import with_toe
 from ._blocks.measurement import Measurement
-from ._blocks.restoration import restore, usual_prior
+from ._blocks.restoration import Easing, restore
 from ._blocks.spectral import framed
 from ._classic import ClassicProblem
 from ._inspect.floor import polarity, side_of
@@ -31,6 +31,7 @@ from ._poses import Camera
 from ._priors.bounded import Bounded
 from ._priors.edges import Edges
 from ._priors.mixed import root_priors
+from ._priors.texture import SIDE, Texture
 
 # Values on a grid, for each block. Most pictures from the web are then one tile, and a
 # volume needs about half a gigabyte.
@@ -66,6 +67,7 @@ class Restorer:
     classic: bool
     robust: bool
     settings: Settings
+    is_large: bool = False  # Whether the picture at hand needs several tiles.
 
     def __call__(self, item: Array, out: Array) -> None:
         """Restore ``item`` into ``out``, which holds a copy of it."""
@@ -168,7 +170,9 @@ class Restorer:
             out[...] = filled(out)
         item, out = item[inside], out[inside]
         out[...] = 0
-        for tile in self._tiles(item):
+        pieces = list(self._tiles(item))
+        solver = replace(self, is_large=self._is_picture and len(pieces) > 1)
+        for tile in pieces:
             part = item[:, *tile.box]
             faults, kept = self._marks(part, channel)
             data = part.astype(float)
@@ -176,9 +180,9 @@ class Restorer:
             if self.camera is not None:
                 corner = np.array([span.start for span in tile.box])
                 corner += [span.start for span in inside[1:]] or 0
-                sharp = self._varying(data, self.camera.tiles(data.shape[1:], corner))
+                sharp = solver._varying(data, self.camera.tiles(data.shape[1:], corner))
             elif self.is_spectral:
-                sharp = self._spectral(data)
+                sharp = solver._spectral(data)
             elif np.isnan(data).all():
                 sharp = np.full(data.shape, np.nanmedian(item), float)
             else:
@@ -231,23 +235,29 @@ class Restorer:
                 paper.image.x[term.grid.inside][0], self.gamma
             )
         saturates = self.has_white and not (data > 1).any()
-        has_lamps = self.robust and saturates and bool((data >= SATURATED).any())
         term = framed(
             to_light(data[None].astype(np.float32), self.gamma),
             kernel.shape,
             self.circular,
             white=SATURATED**self.gamma if saturates else np.inf,
         )
-        prior = usual_prior(term) if self.prior == "texture" else Edges()
+        patches = self.prior == "texture" and min(term.grid.shape) >= SIDE
+        prior = Texture() if patches else Edges()
+        easing, tol = Easing(), 2 * self.settings.tol
+        if self.is_large and patches:
+            # Most steps serve only the rim, and that of a tile is cut off.
+            easing = Easing(1000, theta=15, haste=2, weighed_after=(8, 16, 24))
+            tol *= 15
+        if not (self.robust and self.has_white):
+            easing = easing._replace(weighed_after=())
         light, run = restore(
             term,
             kernel,
             self.weight,
             self.theta,
-            replace(self.settings, tol=2 * self.settings.tol),
-            prior=Bounded(prior, *self._range(term.seen, saturates)),
-            eased=True,
-            robust=has_lamps,
+            replace(self.settings, tol=tol),
+            Bounded(prior, *self._range(term.seen, saturates)),
+            easing,
         )
         run.warn_if_unconverged("transform_max_iter")
         if self._is_picture and self.gamma > 1:

@@ -202,6 +202,8 @@ def test_no_seam_shows_where_tiles_meet(monkeypatch):
     for axis in (0, 1):
         steps = abs(np.diff(difference, axis=axis)).mean(axis=1 - axis)
         assert 0 < steps[92:132].max() < 0.5  # Of one grey level, around the cut.
+    # Tiles take fewer steps, along another path.
+    assert gain(whole + difference, SCENE, PHOTO) > gain(whole, SCENE, PHOTO) - 0.2
 
 
 @pytest.mark.parametrize("name", ["astronaut", "brick", "chelsea", "coins", "page"])

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from skipalm import BlindDeconvolver
 from skipalm._compute.fourier import Fourier
+from skipalm._signal.box import box_means
 from skipalm.deconvolution._priors.edges import Edges
 from skipalm.deconvolution._priors.texture import Texture
 
@@ -40,6 +41,13 @@ def test_a_transform_leaves_nothing_for_the_next():
     expected = fourier.forward(image)
     fourier.backward(np.full_like(expected, np.nan))
     assert_array_equal(fourier.forward(image), expected)
+
+
+@pytest.mark.parametrize("side", [3, 5])
+def test_box_means_match_scipy(side):
+    for images in random(2, 1, 9, 14), random(1, 3):
+        expected = ndimage.uniform_filter(images, side, axes=(-2, -1))
+        assert_allclose(box_means(images, side), expected, rtol=1e-5)
 
 
 def texture(u, theta):

@@ -74,7 +74,8 @@ def assert_restores_as_well(model, X, expected, path):
     assert model.kernel_.tobytes() in path.read_bytes()
     truth = np.load(HERE / "sharp_truths.npz")[path.stem.split("-")[1]]
     now, then = (np.linalg.norm(r - truth) for r in (model.transform(X), expected))
-    assert now < 1.01 * then < np.linalg.norm(X - truth)
+    assert now < then or now == pytest.approx(then, rel=1e-4)  # Rounding in float32.
+    assert then < np.linalg.norm(X - truth)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")

@@ -7,6 +7,7 @@ that error outweighs the noise, and a picture that was made to fit it would ring
 import numpy as np
 from scipy import ndimage
 
+from ..._signal.box import box_means
 from ..._typing import Array
 
 _PATCH = 5  # Residuals are judged over squares of this side.
@@ -24,10 +25,10 @@ def plausibility(residual: Array, variance: float) -> Array:
     nothing would keep a clipped lamp from swelling.
     """
     squares = np.square(residual).mean(axis=1, keepdims=True)
-    seen = ndimage.uniform_filter(squares, _PATCH, axes=(2, 3))
+    seen = box_means(squares, _PATCH)
     expected = max(variance, _UNUSUAL * float(np.percentile(seen[..., ::3, ::3], 75)))
-    lacking = ndimage.uniform_filter(residual.mean(axis=1), 3, axes=(1, 2)) < 0
-    return expected / np.maximum(seen * lacking[:, None], expected)
+    lacking = box_means(residual.mean(axis=1, keepdims=True), 3) < 0
+    return expected / np.maximum(seen * lacking, expected)
 
 
 def with_toe(sharp: Array, blurred: Array, residual: Array, reach: int) -> Array:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._compute.elementary import scaled
 from ..._compute.jit import kernel
 from ..._compute.threads import parallel_for
 from ..._typing import Array
@@ -33,7 +34,7 @@ def _look_ahead(
     now: Array,
     before: Array,
     transfer: Array,
-    beta: Array,
+    beta: float,
     out: Array,
     start: int,
     stop: int,
@@ -41,9 +42,11 @@ def _look_ahead(
     """Fill ``out`` with the spectra of the extrapolated images, and of their blur."""
     for plane in range(len(now)):
         gains = transfer[plane * len(transfer) // len(now)]
+        z, blurred = out[0, plane], out[1, plane]
         for i in range(np.uintp(start), np.uintp(stop)):
-            z = now[plane, i] + (now[plane, i] - before[plane, i]) * beta[0]
-            out[0, plane, i], out[1, plane, i] = z, z * gains[i]
+            z[i] = now[plane, i] + scaled(now[plane, i] - before[plane, i], beta)
+        for i in range(np.uintp(start), np.uintp(stop)):  # Apart, both are vectorised.
+            blurred[i] = z[i] * gains[i]
 
 
 @kernel
@@ -51,7 +54,7 @@ def _spectral_step(
     spectra: tuple[Array, Array, Array, Array],
     transfer: Array,
     powers: Array,
-    constants: Array,
+    constants: tuple[float, float, float, float],
     start: int,
     stop: int,
 ) -> None:
@@ -59,21 +62,16 @@ def _spectral_step(
 
     The other ``spectra`` are of the current and the previous image, and the residual.
     """
-    alpha, weight, curvature, step = (
-        constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-    )
+    alpha, weight, curvature, step = constants
     new, now, before, residual = spectra
     for plane in range(len(new)):
         gains = transfer[plane * len(transfer) // len(new)]
         for i in range(np.uintp(start), np.uintp(stop)):
             gain, move = gains[i], now[plane, i] - before[plane, i]
             metric = weight * (gain.real * gain.real + gain.imag * gain.imag)
-            gradient = gain.conjugate() * residual[plane, i] * weight + new[plane, i]
+            grad = scaled(gain.conjugate() * residual[plane, i], weight) + new[plane, i]
             length = step / (metric + curvature * powers[i] + np.float32(1e-30))
-            new[plane, i] = now[plane, i] + move * alpha - gradient * length
+            new[plane, i] = now[plane, i] + scaled(move, alpha) - scaled(grad, length)
 
 
 class SpectralImage(Stepper):
@@ -100,6 +98,8 @@ class SpectralImage(Stepper):
         self.term, self.prior, self.transfer = term, prior, transfers(term.grid, kernel)
         self.weight = self.theta = self.misfit = 0.0
         self.refresh, self.n_steps = refresh, 0
+        self.ahead = np.empty((2, *self.x.shape), np.complex64)  # Both are scratch.
+        self.spare = np.empty_like(term.data)
         power = prior.power(*term.grid.frequencies)
         self.power = power.astype(np.float32).ravel()
 
@@ -112,22 +112,19 @@ class SpectralImage(Stepper):
         term, n = self.term, self.power.size
         transfer = self.transfer.reshape(-1, n)
         now, before = self.x.reshape(-1, n), self.previous.reshape(-1, n)
-        ahead = np.empty((2, *self.x.shape), np.complex64)
-        beta, work = np.array([self.beta], np.float32), 15 * self.x.size
+        ahead, fourier = self.ahead, term.grid.planes
+        given = self.beta, self.alpha, self.weight, self.curvature * self.theta
+        beta, *constants = np.array([*given, 1 / rule.fixed()], np.float32)
+        work = 15 * self.x.size
         look = partial(
             _look_ahead, now, before, transfer, beta, ahead.reshape(2, -1, n)
         )
         parallel_for(look, n, work, 64)
-        new = term.grid.forward(
-            self.prior.gradient(term.grid.backward(ahead[0]), self.theta)
-        )
         residual = self._residual(ahead[1]).reshape(-1, n)
+        images = fourier.backward(ahead[0], self.spare)
+        new = fourier.forward(self.prior.gradient(images, self.theta))
         spectra = new.reshape(-1, n), now, before, residual
-        constants = np.array(
-            [self.alpha, self.weight, self.curvature * self.theta, 1 / rule.fixed()],
-            np.float32,
-        )
-        move = partial(_spectral_step, spectra, transfer, self.power, constants)
+        move = partial(_spectral_step, spectra, transfer, self.power, (*constants,))
         parallel_for(move, n, work, 64)
         self.previous, self.x = self.x, new
 
@@ -137,17 +134,20 @@ class SpectralImage(Stepper):
         if self.n_steps % self.refresh:
             return np.subtract(blurred, self.completed, out=blurred)
         spare = blurred.copy() if self.refresh > 1 else blurred
-        self.misfit = term.deviance(term.grid.backward(spare))
-        residual = term.grid.forward(term.residual)
+        self.misfit = term.deviance(term.grid.planes.backward(spare, self.spare))
+        residual = term.grid.planes.forward(term.residual, spare)
         if self.refresh > 1:
             self.completed = blurred - residual
         return residual
 
+    def blurred(self) -> Array:
+        """Return the blurred images, which the next step overwrites."""
+        spectra = np.multiply(self.x, self.transfer, out=self.ahead[1])
+        return self.term.grid.planes.backward(spectra, self.spare)
+
     def pixels(self) -> Array:
         """Return the images, and set the misfit and the residual from them."""
-        self.misfit = self.term.deviance(
-            self.term.grid.backward(self.x * self.transfer)
-        )
+        self.misfit = self.term.deviance(self.blurred())
         return self.term.grid.backward(self.x.copy())
 
     def objective(self) -> float:
