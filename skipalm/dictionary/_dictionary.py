@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,8 +21,7 @@ from ._full.coder import FullCoder
 from ._objective import Objective
 from ._outputs import by_atom
 from ._recordings.baseline import Baseline, find_level
-from ._recordings.outliers import Outliers
-from ._recordings.survey import Survey, is_recording, loud_stretches
+from ._recordings.survey import Survey, is_recording, with_noise_levels
 from ._recordings.twins import doublets, leaders
 from ._recordings.whitening import WhitenedCoder, Whitener, whitened
 from ._refit import refit_rows
@@ -35,7 +34,6 @@ from ._sliding.target import Target
 _PIXELS_PER_BATCH = 1 << 21
 _LEAST_WORK_FOR_FLOAT32 = 1e7  # Positions times the values of all atoms.
 _LEAST_FLOAT32_ALPHA = 1e-4  # Of the data's peak; rounding is then a thousandth of it.
-_VALUES_PER_BASELINE = 1 << 18  # Of samples whose baselines are found together.
 
 
 def to_public(atoms: Array, ndim: int, has_channels: bool) -> Array:
@@ -86,9 +84,9 @@ class Dictionary:
 
     def noting_glitches(self, found: Survey | None, unit: float) -> "Dictionary":
         """Return the dictionary that passes over glitches, if ``found`` has some."""
-        if found is None or found.outliers.glitch == np.inf:
+        if found is None or found.glitch == np.inf:
             return self
-        rule = found.outliers.scaled(unit)
+        rule = found.scaled(unit)
         return replace(self, glitch_noise=rule.noise, least_glitch=rule.glitch)
 
     @property
@@ -113,15 +111,9 @@ class Dictionary:
 
     def baselines(self, samples: Samples) -> Iterator[Array | float]:
         """Yield the baseline of each sample."""
-        items = samples.items
         if self.baseline is None:
-            yield from [0.0] * len(items)
-        elif samples.common_shape is None:
-            yield from map(self.baseline.of, items)
-        else:
-            step = max(_VALUES_PER_BASELINE // items[0].size, 1)
-            for first in range(0, len(items), step):
-                yield from self.baseline.of(np.asarray(items[first : first + step]))
+            return repeat(0.0, len(samples))
+        return self.baseline.of_each(samples.items)
 
     def _details(self, samples: Samples, unit: float) -> Iterator[Array]:
         """Yield what the learned atoms have to explain of each sample."""
@@ -143,7 +135,7 @@ class Dictionary:
         canvas = Canvas(shapes, (*others, length), self.circular)
         target = Target.of(canvas, self._details(samples, unit), dtype)
         size = max(size, int(self.sizes(shapes).max()))
-        return SlidingCoder(target, size, unit, shortcuts=self.shortcuts)
+        return SlidingCoder(target, size, unit, self.baseline, shortcuts=self.shortcuts)
 
     def coder(self, samples: Samples, dtype: DTypeLike, size: int = 0) -> LocalCoder:
         if self.full:
@@ -157,8 +149,8 @@ class Dictionary:
         coder = self.sliding_coder(samples, dtype, size)
         if self.glitch_noise is None:
             return coder
-        rule = Outliers(self.glitch_noise, self.least_glitch).scaled(1 / coder.unit)
-        return coder.guided_by(Survey(rule.noise, rule))
+        rule = Survey(self.glitch_noise, self.least_glitch)
+        return coder.guided_by(rule.scaled(1 / coder.unit))
 
     def batches(self, samples: Samples) -> Iterator[Samples]:
         """Split the samples, so that working memory does not grow with their number."""
@@ -246,12 +238,12 @@ class Dictionary:
         atoms, gains = self._as_coded(learned)
         dtype = self.work_dtype(samples, samples.shapes.prod(axis=1).min(), 1.0)
         coder = self._without_glitches(samples, dtype)
-        recording = is_recording(samples.shapes, self.atoms.shape[1:])
-        loud = loud_stretches(coder.target) if robust and recording else None
+        if robust and is_recording(samples.shapes, self.atoms.shape[1:]):
+            coder = replace(coder, target=with_noise_levels(coder.target))
         # A whitened atom is longer at both ends, and may peak elsewhere.
         ends = [(atoms.shape[3] - learned.shape[3]) // 2] * 2
         power = np.pad(np.square(learned).sum(axis=1), [(0, 0), (0, 0), ends])
-        found = coder.events(atoms, power, model, loud, self.merges_twins)
+        found = coder.events(atoms, power, model, self.merges_twins)
         return found._replace(
             atom=np.flatnonzero(used)[found.atom] + self.n_fixed,
             amplitude=found.amplitude * gains[found.atom],
@@ -268,13 +260,20 @@ class Dictionary:
         fixed = sparse.csr_matrix(maps.reshape(len(maps), -1))
         return sparse.hstack([fixed, codes], format="csr")
 
-    def whole(self, samples: Samples, codes: Matrix) -> Iterator[Array]:
+    def whole(self, samples: Samples, codes: Matrix, refit: bool) -> Iterator[Array]:
         """Yield what ``codes`` draw on the baseline of each sample.
 
+        With ``refit`` that is fitted again under them.
         The gaps of an image also get the smooth interpolation of the residual.
         """
         drawn = self.draw(codes, samples.shapes)
-        baselines = self.baselines(samples)
+        if refit and self.baseline is not None:
+            left = [
+                item - part for item, part in zip(samples.items, drawn, strict=True)
+            ]
+            baselines = self.baselines(replace(samples, items=left))
+        else:
+            baselines = self.baselines(samples)
         for given, item, baseline in zip(samples.items, drawn, baselines, strict=True):
             whole = item + baseline
             if samples.ndim == 2 and not self.full and (gaps := np.isnan(given)).any():

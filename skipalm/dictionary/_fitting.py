@@ -27,7 +27,14 @@ from ._objective import Objective
 from ._parameters import DictionaryParameters
 from ._planning import blank_dictionary, leaves_baseline_to_us, slow_part
 from ._recordings.baseline import holds_trains
-from ._recordings.survey import Survey, is_patchy, is_recording, is_short, survey
+from ._recordings.survey import (
+    Survey,
+    is_patchy,
+    is_recording,
+    is_sensor_array,
+    is_short,
+    survey,
+)
 from ._recordings.whitening import WhitenedCoder
 from ._sliding.coder import SlidingCoder
 
@@ -67,12 +74,13 @@ def _keeps_slow_part(
 ) -> bool:
     """Tell whether signals have a slow part that is left to the codes."""
     taken = blank.n_fixed or (blank.baseline and blank.baseline.width)
+    sought = leaves_baseline_to_us(params) and is_sensor_array(samples.n_channels)
     if taken or samples.form == "single":
         return False
     length = blank.atoms.shape[3]
     if samples.shapes[:, 1].max() < 2 * length:
         return True
-    found = slow_part(params, samples, length)
+    found = None if sought else slow_part(params, samples, length)
     if found is None or not found.dominant:
         return False
     unsure = leaves_baseline_to_us(params) and not is_short(samples.shapes[:, 1].max())
@@ -95,7 +103,7 @@ def _sliding_coder(
     )
     if not is_recording(samples.shapes, blank.atoms.shape[1:]):
         return coder, None
-    found = survey(coder.target, robust=bool(params.robust))
+    found, weighted = survey(coder.target, robust=bool(params.robust))
     found = replace(found, keeps_slow_part=_keeps_slow_part(params, samples, blank))
     if is_patchy(coder.target):
         warn(
@@ -106,10 +114,11 @@ def _sliding_coder(
     if found.noisy_channels:
         warn(
             f"Channels {list(found.noisy_channels)} of X seem to hold only noise, far "
-            "above that of the others, and were left out. If they are broken, set them "
-            "to NaN. If they are in other units, scale them down, or set robust=False."
+            "above that of the others, and were all but left out. If they are broken, "
+            "set them to NaN. If they are in other units, scale them down, or set "
+            "robust=False."
         )
-    return coder.guided_by(found), found
+    return coder.guided_by(found, weighted), found
 
 
 def local_coder(

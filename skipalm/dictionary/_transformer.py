@@ -203,7 +203,7 @@ class SparseCoding(
                 free = Objective(0.0, bool(self.positive_code))
                 codes = dictionary.refit(batch, codes, free, self._transform_settings())
             if chosen is None:
-                drawn = dictionary.whole(batch, codes)
+                drawn = dictionary.whole(batch, codes, refit)
             else:
                 drawn = dictionary.draw(_outputs.by_atom(codes, chosen), batch.shapes)
             items += [item.astype(samples.dtype) for item in drawn]
@@ -336,7 +336,7 @@ class SparseCoding(
             first = next(dictionary.batches(samples))
             coder = dictionary.sliding_coder(first, samples.dtype)
             if is_recording(first.shapes, dictionary.atoms.shape[1:]):
-                coder = coder.guided_by(survey(coder.target, robust=True))
+                coder = coder.guided_by(*survey(coder.target, robust=True))
             alpha = coder.alphas(dictionary.learned, Objective(0.0, positive)).automatic
         return Objective(AUTOMATIC_ALPHA if alpha is None else float(alpha), positive)
 

@@ -5,15 +5,16 @@ penalty on second differences. Iteratively reweighted least squares fits it with
 weights of Geman and McClure, ``1 / (1 + (r / s)^2)^2``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, lru_cache
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate, linalg, ndimage, signal
 
 from ..._typing import Array
-from .noise import spread_over
+from .noise import medians, spread_over
 
 _BINS_PER_ATOM = 8  # Means over such bins keep all that the finest spline can follow.
 _FINEST, _STIFFEST = 4, 64  # Bins between knots: from half an atom to eight atoms.
@@ -23,10 +24,11 @@ _ROUNDS, _TRIAL_ROUNDS = 6, 2  # Of reweighting.
 _OUTLIER = 4.0  # In median residuals: 2.7 standard deviations, if they are normal.
 _MOST_BINS = 2048  # Enough to tell whether there is drift.
 _MOST_DIRECTIONS = 3
+_MOST_VALUES = 1 << 18  # Of signals whose baselines are found together.
 # For each number of bins between knots, what it must gain in the logarithm of the
-# median residual. That is twice what it gains on white noise, and more for the finest,
+# median residual. That is what it gains on white noise, and more for the finest,
 # which can follow the events themselves.
-_PENALTIES = {_STIFFEST: 0.035, 32: 0.07, 16: 0.14, 8: 0.28, _FINEST: 1.1}
+_PENALTIES = {_STIFFEST: 0.035, _BINS_PER_ATOM: 0.13, _FINEST: 1.1}
 _WITHOUT = -0.2  # Likewise, for no baseline.
 _OFFSET = 2.2  # The ratio of median residuals that a shared level must gain.
 _TRAIN = 5  # Events in each signal.
@@ -69,12 +71,6 @@ def _binned(rows: Array, size: int) -> Array:
     return means
 
 
-def _medians(values: Array) -> Array:
-    """Return each row's median without its NaN, as a column; 0 if it has no other."""
-    middle = np.count_nonzero(~np.isnan(values), axis=1)[:, None] // 2
-    return np.nan_to_num(np.take_along_axis(np.sort(values, axis=1), middle, axis=1))
-
-
 def _least_squares(
     values: Array, weights: Array, segment: Array, empty: Array
 ) -> Array:
@@ -110,7 +106,7 @@ def _least_squares(
 
 def _robust_spline(bins: Array, segment: Array, from_below: bool, rounds: int) -> Array:
     """Return coefficients, reweighting so that the outlying bins cease to count."""
-    level = _medians(bins)
+    level = medians(bins)
     padding = (0, 0), (0, -bins.shape[1] % segment.shape[1])
     centred = np.pad(bins - level, padding, constant_values=np.nan)
     weights, values = 1.0 * ~np.isnan(centred), np.nan_to_num(centred)
@@ -120,7 +116,7 @@ def _robust_spline(bins: Array, segment: Array, from_below: bool, rounds: int) -
         coefficients = _least_squares(values, weights, segment, empty)
         residual = centred - _evaluate(coefficients, segment)
         sizes = abs(residual)
-        scale = _medians(np.where(residual < 0, sizes, np.nan) if from_below else sizes)
+        scale = medians(np.where(residual < 0, sizes, np.nan) if from_below else sizes)
         outlying = np.maximum(2 * residual, 0) if from_below else sizes
         outlying /= _OUTLIER * np.maximum(scale, least)
         weights = np.fmax(1 / np.square(1 + np.square(outlying)), 0)  # NaN gives 0.
@@ -141,7 +137,7 @@ class Baseline(NamedTuple):
         """The distance between knots."""
         return self.bin_size * self.bins_per_knot
 
-    def of(self, items: Array) -> Array:
+    def of(self, items: Array, rounds: int = _ROUNDS) -> Array:
         """Return the baseline of signals that lie along the last axis."""
         if not self.width:
             return np.broadcast_to(self.offsets[:, None, None], items.shape)
@@ -150,8 +146,15 @@ class Baseline(NamedTuple):
         bins = _binned(rows, self.bin_size)
         if rows.shape[1] > bins.shape[1] * self.bin_size:  # Reach the last entries too.
             bins = np.pad(bins, ((0, 0), (0, 1)), constant_values=np.nan)
-        coefficients = _robust_spline(bins, in_bins, self.from_below, _ROUNDS)
+        coefficients = _robust_spline(bins, in_bins, self.from_below, rounds)
         return _evaluate(coefficients, segment)[:, : rows.shape[1]].reshape(items.shape)
+
+    def of_each(self, items: Iterable[Array], rounds: int = _ROUNDS) -> Iterator[Array]:
+        """Do as ``of`` for signals of any lengths, several at a time."""
+        for shape, alike in groupby(items, np.shape):
+            count = max(_MOST_VALUES // int(np.prod(shape)), 1)
+            while some := list(islice(alike, count)):
+                yield from self.of(np.array(some), rounds)
 
 
 def _main_directions(bins: Array) -> Array:
@@ -208,7 +211,7 @@ def _levels(items: Sequence[Array] | Array, bin_size: int) -> tuple[float, float
         if size < _STIFFEST // 2:
             continue
         blocks = bins[:, : n_blocks * size].reshape(-1, size)
-        levels = _medians(blocks).reshape(len(bins), n_blocks)
+        levels = medians(blocks).reshape(len(bins), n_blocks)
         levels[np.isnan(blocks).mean(axis=1).reshape(levels.shape) > 0.5] = np.nan
         highest = np.fmax.reduce(abs(levels), axis=None, initial=highest)
         jump = np.fmax.reduce(abs(np.diff(levels)), axis=None, initial=jump)
@@ -224,8 +227,8 @@ def find_level(
     """
     bin_size = max(round(atom_length / _BINS_PER_ATOM), 1)
     bins = _by_channel(_excerpts(items, bin_size))
-    levels = _medians(bins)
-    if not (_medians(abs(bins)) > _OFFSET * _medians(abs(bins - levels))).any():
+    levels = medians(bins)
+    if not (medians(abs(bins)) > _OFFSET * medians(abs(bins - levels))).any():
         return None
     if from_below:  # Nothing could draw what lies under it.
         levels = np.nan_to_num(np.fmin.reduce(bins, axis=1, keepdims=True))
@@ -253,27 +256,28 @@ def find_baseline(
         )
         return _by_channel(abs(rows - spline[:, : rows.shape[1]]).reshape(mixed.shape))
 
-    floor = _NEGLIGIBLE * np.quantile(np.nan_to_num(sizes(_FINEST)), 0.99) + 1e-300
+    # The events' height. Glitches may well reach a higher quantile.
+    height = np.quantile(np.nan_to_num(sizes(_BINS_PER_ATOM)), 0.9)
+    floor = _NEGLIGIBLE * height + 1e-300
 
     def left(bins_per_knot: int) -> Array:
-        return _medians(sizes(bins_per_knot)) + floor
+        return medians(sizes(bins_per_knot)) + floor
 
-    whole = _medians(_by_channel(abs(mixed))) + floor
+    whole = medians(_by_channel(abs(mixed))) + floor
     level, jump = _levels(items, bin_size)
-    stray = np.quantile(np.nan_to_num(sizes(4 * _FINEST)), 0.99) + floor
     # A median of few bins varies, and then a baseline has to gain more.
     margin = 1 + 4 / np.sqrt(1 + np.count_nonzero(~np.isnan(mixed[:, 0])))
     costs: list[Array] = [np.log(whole) + _WITHOUT]
     costs += [np.log(left(n)) + margin * penalty for n, penalty in _PENALTIES.items()]
     spacings = np.array([np.inf, *_PENALTIES])[np.argmin(costs, axis=0)]
     spacing = float(spacings.min())
-    if level > stray or jump > stray:
-        spacing = min(spacing, 4 * _FINEST if jump > stray else _STIFFEST)
+    if max(level, jump) > height:
+        spacing = min(spacing, _BINS_PER_ATOM if jump > height else _STIFFEST)
     if spacing == np.inf:
         return None
-    centred = _by_channel(mixed) - _medians(_by_channel(mixed))
+    centred = _by_channel(mixed) - medians(_by_channel(mixed))
     dominant = np.nansum(sizes(int(spacing)) ** 2) < np.nansum(centred**2) / 2
-    offsets = _medians(_by_channel(bins))[:, 0]
+    offsets = medians(_by_channel(bins))[:, 0]
     return Baseline(bin_size, int(spacing), from_below, offsets, bool(dominant))
 
 
@@ -294,14 +298,14 @@ def given_baseline(
     """Return the baseline whose knots are ``width`` apart."""
     most = max(min(round(atom_length / _BINS_PER_ATOM), width // _FINEST), 1)
     bin_size = max(size for size in range(1, most + 1) if width % size == 0)
-    offsets = _medians(_by_channel(_excerpts(items, bin_size)))[:, 0]
+    offsets = medians(_by_channel(_excerpts(items, bin_size)))[:, 0]
     return Baseline(bin_size, width // bin_size, from_below, offsets)
 
 
 def is_mostly_slow(items: Sequence[Array] | Array, atom_length: int) -> bool:
     """Tell quickly whether a baseline could take most of the signals' variance."""
     bins = _excerpts(items, max(round(atom_length / _BINS_PER_ATOM), 1))
-    centred = np.nan_to_num(bins - _medians(_by_channel(bins)))
+    centred = np.nan_to_num(bins - medians(_by_channel(bins)))
     smooth = ndimage.uniform_filter1d(centred, _BINS_PER_ATOM)
     return bool(np.sum(smooth**2) > np.sum(centred**2) / 3)
 
@@ -313,12 +317,12 @@ def holds_trains(items: Sequence[Array] | Array, baseline: Baseline) -> bool:
     count = max(_MOST_BINS * baseline.bin_size // length, 2)
     chosen = spread_over(np.flatnonzero(lengths >= length), count)
     some = np.array([items[i][:, 0, :length] for i in chosen], np.float64)
-    detail = (some - baseline.of(some)).reshape(-1, length)
+    detail = (some - baseline.of(some, _TRIAL_ROUNDS)).reshape(-1, length)
     # Faint events stand out only once the noise has been averaged over a bin.
     averaged = ndimage.uniform_filter1d(np.nan_to_num(detail), baseline.bin_size)
     profiles = np.zeros((len(some), length))
     for sizes in abs(detail), np.where(np.isnan(detail), np.nan, abs(averaged)):
-        scales = _medians(sizes[:, :: baseline.bin_size])
+        scales = medians(sizes[:, :: baseline.bin_size])
         scales += _NEGLIGIBLE * np.quantile(np.nan_to_num(sizes), 0.99) + 1e-300
         heights = np.nan_to_num(sizes / scales).reshape(some.shape).max(axis=1)
         profiles = np.maximum(profiles, heights)

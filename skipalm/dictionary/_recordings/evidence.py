@@ -16,8 +16,8 @@ from .places import LEAST_PLACES
 
 SHARE_OF_EVENTS = 0.1  # Of the strongest. The penalty shrinks each code by alpha.
 _DEVIATIONS = 3.0  # Of the noise, which then sets off few codes.
-_SEEN_DEVIATIONS = 3.5  # Of the background, whose tails are heavier.
-_STANDS_OUT = 5.0  # In those deviations.
+_SEEN_DEVIATIONS = 4.0  # Of the background, whose heavier tails have been taken away.
+_TAKEN_AWAY, _STANDS_OUT = 2.0, 5.0  # In those deviations.
 _NORMAL_WITHIN = 1.15  # The ratio of the deviations that different quantiles imply.
 
 
@@ -76,29 +76,29 @@ def background(
 ) -> BackgroundNoise:
     """Measure a recording, given the peaks of its correlation with ``atoms``.
 
-    Dense events would raise even a median, so the clear ones are taken away first.
+    Dense events would raise even a median, so all that may be are taken away first.
     Where none stands out, all may be signal, as steady tones are.
     """
     wide, (target, atoms) = target, _narrowed(target, atoms)
     canvas, at = target.canvas, probes(target)
     sizes = correlation_sizes(target.planes, atoms, at)
     ratios = heights / np.maximum(deviations(sizes), 1e-300)[found.atom]
-    clear = np.flatnonzero(ratios > _DEVIATIONS)
-    clear = clear[strongest_nearby(canvas, found.position[clear], heights[clear])]
-    events, outstanding = found[clear], ratios[clear] > _STANDS_OUT
-    stand_out = np.count_nonzero(outstanding) >= LEAST_PLACES
-    if not (stand_out or _is_normal(sizes)):
-        return BackgroundNoise(white, 0.0)
-    space = Workspace(
-        target, Objective(0.0), events, np.zeros(len(clear), target.values.dtype)
-    )
-    space.step_codes(CodeStep(atoms.astype(space.x.dtype), 0.0, 0.0, 1.0, renew=False))
+    taken = np.flatnonzero(ratios > _TAKEN_AWAY)
+    taken = taken[strongest_nearby(canvas, found.position[taken], heights[taken])]
+    events, clear = found[taken], ratios[taken] > _DEVIATIONS
+    outstanding, cells = ratios[taken] > _STANDS_OUT, at + canvas.margin[1]
+    if np.count_nonzero(outstanding) < LEAST_PLACES:
+        level = _level(wide.planes[:, cells]) if _is_normal(sizes) else 0.0
+        return BackgroundNoise(max(level, white), 0.0)
+    atoms = atoms.astype(target.values.dtype)
+    space = Workspace(target, Objective(0.0), events, np.zeros(len(taken), atoms.dtype))
+    space.step_codes(CodeStep(atoms, 0.0, 0.0, 1.0, renew=False))
     planes = space.residual.reshape(-1, canvas.plane)
-    left = (planes if target is wide else wide.planes)[:, at + canvas.margin[1]]
-    level = max(_level(left), white)
-    if not stand_out:
-        return BackgroundNoise(level, 0.0)
     spread = deviations(correlation_sizes(planes, atoms, at))
+    left = wide.values
+    if target is wide:  # The level would lose too much with the peaks of the noise.
+        left = target.residual(atoms, events, space.x * clear)
+    level = max(_level(left.reshape(-1, canvas.plane)[:, cells]), white)
     return BackgroundNoise(level, float(np.median(spread[events.atom[outstanding]])))
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import fft, special
 
 from ..._typing import Array
 from .._sliding.kernels import INTERIOR, OUTSIDE
@@ -28,9 +28,6 @@ class Energies(NamedTuple):
         squares = np.einsum("ci,ci->i", target.planes, target.planes)
         return cls(squares.astype(np.float64), target.counts())
 
-    def without(self, cells: Array) -> "Energies":
-        return Energies(self.squares * ~cells, self.counts * ~cells)
-
     def beyond(self, noise: float) -> Array:
         return self.squares - noise**2 * self.counts
 
@@ -53,7 +50,8 @@ def _spectral_floor(target: Target, counts: Array) -> float:
     if not firsts.size:
         return np.inf
     segments = target.planes[:, inside[firsts[:, None] + np.arange(_SEGMENT)]]
-    power = signal.periodogram(segments, 2, "hann", detrend=False)[1][..., 1:-1]
+    taper = np.hanning(_SEGMENT + 1)[:-1].astype(segments.dtype)
+    power = np.square(abs(fft.rfft(segments * taper)[..., 1:-1])) / (taper @ taper)
     seen = counts[inside].mean() / len(target.planes)
     return float(np.sqrt(np.quantile(power.mean(axis=(0, 1)), _LOWEST) / seen))
 
@@ -63,6 +61,12 @@ def white_noise(target: Target, energies: Energies) -> float:
     level = _lowest_level(energies, target.canvas.atom_shape[2])
     floor = _spectral_floor(target, energies.counts)
     return floor if floor < _WHITE * level else level
+
+
+def medians(values: Array) -> Array:
+    """Return each row's median without its NaN, as a column; 0 if it has no other."""
+    middle = np.count_nonzero(~np.isnan(values), axis=1) // 2
+    return np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), middle, None])
 
 
 def spread_over(indices: Array, count: int) -> Array:

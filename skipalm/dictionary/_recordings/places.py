@@ -7,7 +7,7 @@ import numpy as np
 from ..._typing import Array
 from .._sliding.canvas import Canvas, CodeSupport
 
-LEAST_PLACES = 3.0  # At which a waveform recurs.
+LEAST_PLACES = 3  # At which a waveform recurs.
 _EDGE_MARGIN = 1.05  # Over the expected largest singular value of noise.
 
 

@@ -15,9 +15,9 @@ from ..._typing import Array
 from .._objective import Objective, mixed
 from .._sliding.canvas import Canvas
 from .._start import Source, varied_atoms
+from .places import LEAST_PLACES
 
 _PIECES_PER_ATOM, _LEAST_PIECES, _MOST_PIECES = 24, 96, 512
-_RECURRENCES = 3  # An event recurs if this many pieces hold it.
 _ALIKE = 0.85  # Of the cosine of those best pieces.
 _ALIGNMENTS = 2
 _NEARLY = 0.7  # Of the best group's score. The seed chooses among those above it.
@@ -37,7 +37,8 @@ def cut(planes: Array, centres: Array, length: int) -> Array:
     return planes.take(cells, axis=1, mode="clip").swapaxes(0, 1).astype(np.float64)
 
 
-def _unit(atom: Array) -> Array:
+def unit(atom: Array) -> Array:
+    """Return ``atom`` with the norm 1, unless it is zero."""
     return atom / (np.linalg.norm(atom) or 1)
 
 
@@ -99,10 +100,8 @@ def _most_typical(
     np.fill_diagonal(support, 0)
     scores = np.sort(support, axis=1)[:, -n_neighbours:].sum(axis=1)
     best = np.argmax(scores * rng.uniform(_NEARLY, 1, len(scores)))
-    group = np.union1d(np.argsort(-support[best])[: _RECURRENCES - 1], best)
-    return _unit(
-        np.tensordot(cosines[best, group] ** 3 / norms[group], cores[group], 1)
-    )
+    group = np.union1d(np.argsort(-support[best])[: LEAST_PLACES - 1], best)
+    return unit(np.tensordot(cosines[best, group] ** 3 / norms[group], cores[group], 1))
 
 
 def _best_window(long: Array, length: int) -> Array:
@@ -123,7 +122,7 @@ def _recurring_atom(
     atom = _most_typical(pieces.cores, n_neighbours, floor, rng)
     for turn in range(_ALIGNMENTS + 1):
         lags, heights, cosines = pieces.match(atom, floor)
-        reference = np.sort(cosines)[-min(_RECURRENCES + 1, len(cosines))]
+        reference = np.sort(cosines)[-min(LEAST_PLACES + 1, len(cosines))]
         group = np.flatnonzero(cosines >= _ALIKE * reference)
         if turn == _ALIGNMENTS:
             break
@@ -135,7 +134,7 @@ def _recurring_atom(
         weights = np.sign(heights[group]) * np.minimum(
             abs(heights[group]), np.median(abs(heights[group]))
         )
-        atom = _unit(_best_window(np.tensordot(weights, aligned, 1), length))
+        atom = unit(_best_window(np.tensordot(weights, aligned, 1), length))
     # Each piece is judged by the mean of the others, which holds none of its noise.
     signed = np.sign(heights[group])[:, None] * pieces.windows(
         group, lags[group]
@@ -146,7 +145,7 @@ def _recurring_atom(
     )
     pieces.subtract(atom, group, lags, heights)
     atom = atom if np.median(heights[group]) >= 0 else -atom
-    return atom, float(np.median(held_out)) if len(group) >= _RECURRENCES else 0.0
+    return atom, float(np.median(held_out)) if len(group) >= LEAST_PLACES else 0.0
 
 
 @dataclass(frozen=True)
@@ -183,7 +182,7 @@ class RecurringStart:
         scale = abs(values).max() or 1.0
         pieces = Pieces(values / scale)
         cores = self._lifted(pieces.cores.copy())
-        n_neighbours = max(len(values) // (4 * count), _RECURRENCES)
+        n_neighbours = max(len(values) // (4 * count), LEAST_PLACES)
         found = [
             _recurring_atom(pieces, n_neighbours, model.floor, rng)
             for _ in range(count)
@@ -195,7 +194,7 @@ class RecurringStart:
             atoms = ndimage.shift(atoms, (0, 0, 0, shift), order=0)
         if model.positive_dict and not model.positive_code:  # Codes restore the sign.
             atoms *= np.where(atoms.sum(axis=(1, 2, 3), keepdims=True) < 0, -1, 1)
-        atoms = np.array([_unit(atom) for atom in model.on_atoms.onto_cone(atoms)])
+        atoms = np.array([unit(atom) for atom in model.on_atoms.onto_cone(atoms)])
         blank = ~atoms.any(axis=(1, 2, 3))
         if blank.any():
             atoms[blank] = varied_atoms(lambda *_: cores, blank.sum(), model, rng)[0]

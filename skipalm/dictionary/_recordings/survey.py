@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._typing import Array
 from .._sliding.target import Target
-from .channels import noisy_channels, strong_directions
+from .channels import strong_directions
+from .glitches import impulses, least_glitch
 from .noise import Energies, white_noise
-from .outliers import Outliers, find_outliers
+from .weights import ENOUGH_EVENTS, Powers, Weighting
 
 _LEAST_LENGTHS, _LEAST_LENGTH = 16, 32  # Of a recording, in atoms; and of such an atom.
 _LEAST_SENSORS = 8  # Of an array, as in EEG. One device of motion has six channels.
@@ -40,7 +41,7 @@ def is_patchy(target: Target) -> bool:
     """Tell whether many observed moments are followed by a gap in every channel."""
     if target.observed is None:
         return False
-    seen = target.counts()[replace(target, observed=None).counts() > 0] > 0
+    seen = target.counts()[target.canvas.inside] > 0
     return bool(np.count_nonzero(seen[:-1] & ~seen[1:]) > _PATCHY * seen.sum())
 
 
@@ -49,40 +50,71 @@ class Survey:
     """What is known of a recording, in the units of its target."""
 
     noise: float  # The deviation of its white part.
-    outliers: Outliers
+    glitch: float = np.inf  # Above it, an impulse is a glitch.
+    weighting: Weighting | None = None
     directions: Array | None = None
     others_are_white: bool = False  # Whether all other directions hold only that.
-    noisy_channels: tuple[int, ...] = ()  # All other measures are without them.
+    noisy_channels: tuple[int, ...] = ()  # Whose weight is low most of the time.
     # Whether the signals keep a slow part. It is then no background, but to be coded.
     keeps_slow_part: bool = False
 
     def scaled(self, factor: float) -> "Survey":
         """Return the survey of the same data times ``factor``."""
-        outliers = self.outliers.scaled(factor)
-        return replace(self, noise=self.noise * factor, outliers=outliers)
+        noise, glitch = self.noise * factor, self.glitch * factor
+        weighting = self.weighting and self.weighting.scaled(factor)
+        return replace(self, noise=noise, glitch=glitch, weighting=weighting)
+
+    def weighted(self, target: Target) -> Target:
+        """Return any part of the recording with its weights. A glitch has none."""
+        if self.glitch < np.inf:
+            found = impulses(target, Energies.of(target), self.noise, self.glitch)
+            target = target.without(found)
+        if self.weighting is None:
+            return target
+        return self.weighting.weighted(target, Powers(target))[0]
 
 
-def loud_stretches(target: Target) -> Array:
-    """Return the mask of the cells in long, loud stretches that do not recur."""
+def discounted(target: Target, weighted: Target) -> Array:
+    """Return the mask of the observed entries that have lost most of their weight."""
+    if weighted.observed is None:
+        return np.zeros(target.planes.shape, bool)
+    low = weighted.observed.reshape(target.planes.shape) < 0.5
+    return low & target.seen
+
+
+def with_noise_levels(target: Target) -> Target:
+    """Weigh a recording by its lasting noise alone. What is brief may be an event."""
+    energies, powers = Energies.of(target), Powers(target)
+    if not energies.counts.any():
+        return target
+    noise = white_noise(target, energies)
+    weighted = Weighting.of(powers, noise).weighted(target, powers, brief=False)[0]
+    kept = weighted is target or Powers(weighted).events(noise)[1] >= ENOUGH_EVENTS
+    return weighted if kept else target
+
+
+def survey(target: Target, robust: bool) -> tuple[Survey, Target]:
+    """Measure a recording without its baseline; return it with its weights too."""
     energies = Energies.of(target)
     if not energies.counts.any():
-        return energies.counts > 0
-    rule = find_outliers(target, energies, white_noise(target, energies))[0]
-    return replace(rule, glitch=np.inf).cells(target, brief=False)
-
-
-def survey(target: Target, robust: bool) -> Survey:
-    """Measure a recording whose baseline has been taken away."""
-    noisy = noisy_channels(target) if robust else ()
-    target = target.without_channels(noisy)
-    energies = Energies.of(target)
-    if not energies.counts.any():
-        return Survey(0.0, Outliers(0.0))
+        return Survey(0.0), target
     noise = white_noise(target, energies)
     if not robust:
-        return Survey(noise, Outliers(noise), strong_directions(target)[0])
-    outliers, cells = find_outliers(target, energies, noise)
-    if cells.any():
-        target = target.without(cells)
-        noise = white_noise(target, energies.without(cells))
-    return Survey(noise, outliers, *strong_directions(target), noisy)
+        return Survey(noise, np.inf, None, strong_directions(target)[0]), target
+    found = Survey(noise, least_glitch(target, energies, noise))
+    clean = found.weighted(target)
+    powers = Powers(clean)
+    weighted, rule = Weighting.of(powers, noise).weighted(clean, powers)
+    if weighted is not target:
+        found = replace(found, noise=white_noise(weighted, Energies.of(weighted)))
+    directions, white = strong_directions(weighted)
+    noisy: list[int] = []
+    if weighted is not clean:
+        low = np.count_nonzero(discounted(clean, weighted), axis=1)
+        noisy = np.flatnonzero(2 * low > powers.counts.sum(axis=1)).tolist()
+        # On many channels, events may be too faint to show in the energy.
+        count = Powers(weighted).events(found.noise)[1]
+        if count < ENOUGH_EVENTS and directions is None and not noisy:
+            return Survey(noise, found.glitch, None, *strong_directions(clean)), clean
+    found = Survey(found.noise, found.glitch, rule, directions, white, tuple(noisy))
+    return found, weighted

@@ -35,10 +35,7 @@ def whitening_filter(target: Target) -> Array:
     events out. That biases nothing, as the choice ignores the value to be predicted.
     """
     canvas, length = target.canvas, target.canvas.atom_shape[2]
-    inside = replace(target, observed=None).counts() > 0
-    seen = np.broadcast_to(inside, target.planes.shape)
-    if target.observed is not None:
-        seen = seen & (target.observed.reshape(seen.shape) > 0)
+    seen = target.seen
     room = canvas.shapes[:, 1].min() - length if canvas.circular else length
     order = min(_MOST_ORDER, max(length // 2, 2), room) // 2 * 2
     while (

@@ -71,6 +71,11 @@ class Canvas:
         """The offset of each value of an atom."""
         return (self.grid.offsets[:, None] + np.arange(self.grid.width)).ravel()
 
+    @cached_property
+    def inside(self) -> Array:
+        """The mask of the cells of a plane that belong to a sample."""
+        return self.grid.home == np.arange(self.plane)
+
     def with_channels(self, count: int) -> "Canvas":
         """Return the same geometry with another number of planes."""
         other = copy(self)
@@ -189,8 +194,7 @@ class Canvas:
 
     @cached_property
     def _halo(self) -> Array:
-        home = self.grid.home
-        return np.flatnonzero((home >= 0) & (home != np.arange(self.plane)))
+        return np.flatnonzero((self.grid.home >= 0) & ~self.inside)
 
     def wrapped(self, values: Array) -> Array:
         """Return ``values`` with the margins that the boundary implies."""

@@ -36,7 +36,7 @@ class Atoms(BaseBlock):
         self.target, self.support, self.codes = target, support, codes
 
     def gradient(self, z: Array) -> Array:
-        residual = self.target.residual(z, self.support, self.codes)
+        residual = self.target.weigh(self.target.residual(z, self.support, self.codes))
         return -self.target.canvas.collect(residual, len(z), self.support, self.codes)
 
     def lipschitz(self) -> float:
@@ -78,7 +78,7 @@ class CodeMaps(BaseBlock):
     def gradient(self, z: Array) -> Array:
         support, codes = _nonzeros(z)
         residual = self.target.residual(self.atoms, support, codes)
-        return correlate(self.target.canvas, -residual, self.atoms)
+        return correlate(self.target.canvas, -self.target.weigh(residual), self.atoms)
 
     def lipschitz(self) -> float:
         """Bound L by the peak of the atoms' summed power spectra."""

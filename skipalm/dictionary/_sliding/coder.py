@@ -13,6 +13,7 @@ from ...engine._settings import Settings
 from .._coder import Alphas, Batch, Encoded, Learning, Past, Settled
 from .._objective import Objective, mixed
 from .._rank_one import factors
+from .._recordings.baseline import Baseline
 from .._recordings.evidence import (
     SHARE_OF_EVENTS,
     BackgroundNoise,
@@ -23,7 +24,8 @@ from .._recordings.evidence import (
 )
 from .._recordings.places import Places
 from .._recordings.start import RecurringStart
-from .._recordings.survey import Survey
+from .._recordings.survey import Survey, discounted
+from .._recordings.weights import runs
 from . import narrow
 from .canvas import CodeSupport
 from .classic import ClassicSliding
@@ -89,29 +91,27 @@ class SlidingCoder:
     target: Target  # Divided by the unit.
     size: int
     unit: float
+    baseline: Baseline | None = None  # Which has been taken from the target.
     guide: Guide = Guide()
-    screened: Array | None = None  # The cells of artefacts, which are gaps in target.
+    screened: Array | None = None  # The cells of artefacts, which count little.
     shortcuts: bool = True  # See Dictionary.
 
-    def guided_by(self, survey: Survey) -> "SlidingCoder":
-        """Return the coder that leaves out artefacts, and seeks recurring events."""
-        target = self.target.without_channels(survey.noisy_channels)
-        cells = survey.outliers.cells(target)
-        return replace(
-            self, target=target.without(cells), guide=Guide(survey), screened=cells
-        )
+    def guided_by(
+        self, survey: Survey, weighted: Target | None = None
+    ) -> "SlidingCoder":
+        """Return the coder that weighs by the noise, and seeks recurring events."""
+        weighted = weighted or survey.weighted(self.target)
+        screened: Array | None = None
+        if weighted is not self.target:
+            low = discounted(self.target, weighted)
+            screened = np.delete(low, survey.noisy_channels, axis=0).max(axis=0)
+        return replace(self, target=weighted, guide=Guide(survey), screened=screened)
 
     def artefacts(self) -> Array:
-        canvas = self.target.canvas
-        if self.screened is None or not self.screened.any():
-            return np.empty((0, 3), np.intp)
-        spans = [
-            (i, start, stop)
-            for i, cells in enumerate(canvas.views(self.screened))
-            for start, stop in np.flatnonzero(np.diff(np.pad(cells[0, 0], 1))).reshape(
-                -1, 2
-            )
-        ]
+        planes = (
+            () if self.screened is None else self.target.canvas.views(self.screened)
+        )
+        spans = [(i, *s) for i, cells in enumerate(planes) for s in runs(cells[0, 0])]
         return np.array(spans, np.intp).reshape(-1, 3)
 
     def pieces(self, count: int, rng: np.random.RandomState) -> Array:
@@ -270,6 +270,7 @@ class SlidingCoder:
             settings.max_iter,
             cools=False,
             admits=False,
+            baseline=self.baseline,
         )
         solve(problem, replace(settings, tol=max(settings.tol, 1e-12)))
         return problem.matrix(self.size).astype(np.float64) * self.unit
@@ -279,11 +280,10 @@ class SlidingCoder:
         atoms: Array,
         power: Array,
         model: Objective,
-        loud: Array | None,
         merges: bool,
     ) -> Events:
         model = replace(model, rank_one=separable(atoms)).over(self.unit)
-        found = find_events(self.target, atoms, power, model, loud, merges)
+        found = find_events(self.target, atoms, power, model, merges, self.baseline)
         return found._replace(amplitude=found.amplitude.astype(np.float64) * self.unit)
 
     def places(self, codes: Matrix, k: int) -> Places:

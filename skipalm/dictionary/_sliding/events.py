@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from ..._typing import Array
 from .._objective import Objective
+from .._recordings.baseline import Baseline
 from .._recordings.noise import deviations, spread_over
 from .._recordings.twins import confounded
 from .canvas import Canvas, CodeSupport
@@ -33,7 +34,6 @@ _CLEAR = 5.0  # The ratio to noise from which an event counts towards its kind's
 _WIDENING, _PEDESTAL = 0.25, 0.1
 _REACH = 0.75  # Of an atom's size. Within it, a round takes only one event.
 _NEIGHBOURS = 3  # Windows to each side, in which the level of the noise is measured.
-_UNEXPLAINED = 0.1
 _AT_A_TIME = 4  # Atoms whose correlations are held.
 _MOST_PROBES = 1 << 14
 
@@ -78,8 +78,10 @@ def strongest_nearby(canvas: Canvas, position: Array, heights: Array) -> Array:
     return np.flatnonzero(ranks[position] == highest[position])
 
 
-def _fit_amplitudes(space: Workspace, atoms: Array) -> None:
-    for _ in range(_SWEEPS):
+def _fit_amplitudes(space: Workspace, atoms: Array, baseline: Baseline | None) -> None:
+    for sweep in range(_SWEEPS):
+        if sweep == 1:
+            space.step_drift(baseline)
         space.step_codes(CodeStep(atoms, 0.0, 0.0, 1.0, renew=False))
 
 
@@ -87,7 +89,9 @@ def _peak_places(power: Array) -> tuple[Array, ...]:
     return np.unravel_index(power.reshape(len(power), -1).argmax(1), power.shape[1:])
 
 
-def _propose(target: Target, atoms: Array, model: Objective) -> Workspace:
+def _propose(
+    target: Target, atoms: Array, model: Objective, baseline: Baseline | None
+) -> Workspace:
     """Return the events that reach ``model.alpha``, for atoms of norm 1."""
     canvas, dtype = target.canvas, target.values.dtype
     power = np.square(atoms).sum(axis=1)
@@ -105,7 +109,8 @@ def _propose(target: Target, atoms: Array, model: Objective) -> Workspace:
     for _ in range(_ROUNDS):
         old, blank = space.support, np.zeros(canvas.plane, dtype)
         cover = single.wrapped(single.subtract(blank, envelopes, old, -(space.x**2)))
-        new, heights = peaks(canvas, space.residual, atoms, model, above=model.alpha)
+        descent = target.weigh(space.residual)
+        new, heights = peaks(canvas, descent, atoms, model, above=model.alpha)
         tips = new.position + (rows * canvas.pitch + columns)[new.atom]
         rises = (heights**2 * tops[new.atom] > cover[tips]) & (
             canvas.grid.home[tips] >= 0
@@ -118,8 +123,8 @@ def _propose(target: Target, atoms: Array, model: Objective) -> Workspace:
         support = CodeSupport(
             np.insert(old.position, at, new.position), np.insert(old.atom, at, new.atom)
         )
-        space = Workspace(target, free, support, np.insert(space.x, at, 0))
-        _fit_amplitudes(space, atoms)
+        space = Workspace(space.target, free, support, np.insert(space.x, at, 0))
+        _fit_amplitudes(space, atoms, baseline)
     return space
 
 
@@ -142,9 +147,10 @@ def _noise_at(space: Workspace, atoms: Array) -> Array:
     own = canvas.sample_of(around) == canvas.sample_of(support.position)[:, None]
     counts = own & (shares >= shares[:, [len(steps) // 2]] / 2) & (shares > 1e-9)
     noise, used = np.zeros(len(space.x)), np.unique(support.atom)
+    descent = space.target.weigh(space.residual)
     for first in range(0, len(used) if probes.size else 0, _AT_A_TIME):
         some = used[first : first + _AT_A_TIME]
-        planes = correlate(canvas, space.residual, atoms[some])
+        planes = correlate(canvas, descent, atoms[some])
         for j, plane in zip(some, planes, strict=True):
             its, squares = support.atom == j, np.square(plane, dtype=np.float64) * seen
             sums = _filtered(canvas, squares, ndimage.uniform_filter, 1)[around[its]]
@@ -168,39 +174,23 @@ def _least_snr(space: Workspace, snr: Array) -> Array:
     return np.sqrt(2 * np.log(np.maximum(_CHANCES * windows / allowed, 100)))
 
 
-def _unexplained(space: Workspace, cells: Array) -> Array:
-    """Return the runs of ``cells`` in which the events leave much of the energy."""
-    labels = ndimage.label(cells)[0]
-    before, after = (
-        np.bincount(labels, np.square(values).reshape(-1, len(cells)).sum(axis=0))
-        for values in (space.target.values, space.residual)
-    )
-    return cells & (after > _UNEXPLAINED * before)[labels]
-
-
 def find_events(
     target: Target,
     atoms: Array,
     power: Array,
     model: Objective,
-    loud: Array | None,
     merges: bool,
+    baseline: Baseline | None,
 ) -> Events:
     """Return the events whose codes would not be zero, sorted by sample and place.
 
-    That place is where the atom's ``power`` peaks. Stretches that the mask ``loud``
-    marks are noise, unless events explain them. If it ``merges``, atoms of signals that
-    the noise leaves alike count as one.
+    That place is where the atom's ``power`` peaks. If it ``merges``, atoms of signals
+    that the noise leaves alike count as one.
     """
     canvas, dtype = target.canvas, target.values.dtype
     norms = np.sqrt(np.square(atoms).sum(axis=(1, 2, 3)))
     units = (atoms / np.where(norms > 0, norms, 1)[:, None, None, None]).astype(dtype)
-    space = _propose(target, units, model.over(norms.max() or 1.0))
-    if loud is not None and loud.any():
-        noisy = _unexplained(space, loud)
-        space = Workspace(target.without(noisy), space.model, space.support, space.x)
-        space.keep(~noisy[space.support.position + canvas.margin[1]])
-        _fit_amplitudes(space, units)
+    space = _propose(target, units, model.over(norms.max() or 1.0), baseline)
     for left in range(_PRUNINGS, -1, -1):
         noise = np.maximum(_noise_at(space, units), np.finfo(dtype).eps)
         snr = abs(space.x) / noise
@@ -208,7 +198,7 @@ def find_events(
         space.keep(kept)
         if kept.all() or not left:
             break
-        _fit_amplitudes(space, units)
+        _fit_amplitudes(space, units, baseline)
     atom, amplitude, snr = space.support.atom, space.x, snr[kept]
     rows, columns = _peak_places(power)
     sample, row, column = canvas.places_of(space.support.position)

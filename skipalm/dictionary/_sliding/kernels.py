@@ -169,7 +169,7 @@ def descend_with_gaps(
     backward: bool,
     spans: Array,
 ) -> None:
-    """Do as ``descend``, where only the cells in which ``observed`` is 1 count.
+    """Do as ``descend``, where each cell has the weight ``observed**2``.
 
     It is a kernel of its own, so that data without gaps never wait for it to compile.
     """
@@ -185,8 +185,9 @@ def descend_with_gaps(
                 for b in range(0, atoms.shape[2], lanes):
                     for r in range(offsets.size):
                         at, row = (p + offsets[r] + b,), load(atoms, (j, r, b), LINE)
-                        dots += load(residual, at, LINE) * row
-                        squares += load(observed, at, LINE) * row * row
+                        seen = load(observed, at, LINE) * row
+                        dots += load(residual, at, LINE) * seen
+                        squares += seen * seen
                 dot, energy = total(dots), total(squares)
             else:
                 dot, energy = _observed_at_edge(

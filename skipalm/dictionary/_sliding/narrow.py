@@ -44,7 +44,7 @@ class NarrowWorkspace:
         """Choose the directions anew."""
         old, (patterns, waveforms) = self.inner, factors(atoms)
         moments = self.wide.canvas.collect(
-            self.wide.values, len(atoms), old.support, old.x
+            self.wide.weigh(self.wide.values), len(atoms), old.support, old.x
         )
         gradients = np.einsum("jchw,jhw->jc", moments, waveforms)
         self.basis = spanning(np.concatenate([patterns, gradients]))

@@ -24,6 +24,7 @@ from ...engine._problem import BaseBlock, Problem, Stepper
 from ...engine._settings import EXACT_STEPS
 from ...engine._steps import StepRule
 from .._objective import Objective
+from .._recordings.baseline import Baseline
 from .._start import worth_a_code
 from .canvas import CodeSupport
 from .recentre import recentre
@@ -235,8 +236,9 @@ class SlidingEncoding(Problem):
         *,
         cools: bool,
         admits: bool = True,
+        baseline: Baseline | None = None,
     ) -> None:
-        self.space, self.n_atoms = space, len(atoms)
+        self.space, self.n_atoms, self.baseline = space, len(atoms), baseline
         self.codes = _WorkingCodes(space, atoms)
         self.admits = self.codes.stale = admits  # Whether further codes may turn on.
         self.blocks = [self.codes]
@@ -267,6 +269,7 @@ class SlidingEncoding(Problem):
     def _revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         due = (self.cold and k <= 4) or k % self.renew_every == 0
         self.codes.stale = due and self.admits
+        self.space.step_drift(self.baseline)
         if np.any(stalled & self.live):
             self.live &= ~stalled
             space = self.space

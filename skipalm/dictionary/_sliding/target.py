@@ -1,4 +1,4 @@
-"""The values that sliding atoms are to explain, and the gaps in them."""
+"""The values that sliding atoms are to explain, and their weights."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -13,11 +13,14 @@ from .canvas import Canvas, CodeSupport
 
 @dataclass(frozen=True)
 class Target:
-    """Values on a canvas. In a gap they are zero, and so is every residual."""
+    """Values on a canvas. They and every residual are times the roots of the weights.
+
+    So the loss is a plain sum of squares, and noise has about one level throughout.
+    """
 
     canvas: Canvas
     values: Array
-    observed: Array | None = None  # 0 in the gaps and otherwise 1; None without gaps.
+    observed: Array | None = None  # Those roots: 0 in a gap. None if all are 1.
 
     @classmethod
     def of(cls, canvas: Canvas, items: Iterable[Array], dtype: DTypeLike) -> "Target":
@@ -37,20 +40,28 @@ class Target:
         )
         return replace(self, values=values, observed=observed)
 
-    def without_channels(self, channels: tuple[int, ...]) -> "Target":
-        """Make gaps of whole channels."""
-        if not channels:
+    def times(self, roots: Array) -> "Target":
+        """Multiply the weights by ``roots**2``: of all channels, or one for all."""
+        if roots.min() == 1:
             return self
-        lost = np.isin(np.arange(self.canvas.n_channels), channels)
-        return self.without(np.repeat(lost, self.canvas.plane))
+        observed = np.ones_like(self.values) if self.observed is None else self.observed
+        observed = observed.reshape(-1, self.canvas.plane) * roots
+        return Target(self.canvas, (self.planes * roots).ravel(), observed.ravel())
 
     @property
     def planes(self) -> Array:
         return self.values.reshape(-1, self.canvas.plane)
 
     @property
+    def seen(self) -> Array:
+        """The mask of the entries of ``planes`` that have any weight."""
+        if self.observed is None:
+            return np.broadcast_to(self.canvas.inside, self.planes.shape)
+        return self.canvas.inside & (self.observed.reshape(self.planes.shape) > 0)
+
+    @property
     def gaps_are_shared(self) -> bool:
-        """Whether each gap is one in all channels."""
+        """Whether all channels have the same weights."""
         if self.observed is None:
             return True
         planes = self.observed.reshape(-1, self.canvas.plane)
@@ -64,24 +75,29 @@ class Target:
 
     def counts(self) -> Array:
         """Return the number of channels that are observed in each cell of a plane."""
-        inside = self.canvas.grid.home == np.arange(self.canvas.plane)
         if self.observed is None:
-            return inside * float(self.canvas.n_channels)
-        return inside * self.observed.reshape(-1, self.canvas.plane).sum(axis=0)
+            return self.canvas.inside * float(self.canvas.n_channels)
+        return self.seen.sum(axis=0, dtype=np.float64)
 
-    def _less(
-        self, values: Array, atoms: Array, support: CodeSupport, x: Array
-    ) -> Array:
-        self.canvas.subtract(values, atoms, support, x)
+    def weigh(self, values: Array) -> Array:
+        """Multiply by the roots. For a residual, that gives minus the gradient."""
+        return values if self.observed is None else values * self.observed
+
+    def _drawn(self, atoms: Array, support: CodeSupport, x: Array) -> Array:
+        drawn = self.canvas.subtract(np.zeros_like(self.values), atoms, support, x)
         if self.observed is not None:
-            values *= self.observed
-        return values
+            drawn *= self.observed
+        return drawn
 
     def residual(self, atoms: Array, support: CodeSupport, x: Array) -> Array:
         """Return what the codes ``x`` leave unexplained."""
-        return self._less(self.values.copy(), atoms, support, x)
+        if self.observed is None:
+            return self.canvas.subtract(self.values.copy(), atoms, support, x)
+        residual = self._drawn(atoms, support, x)
+        residual += self.values
+        return residual
 
     def energy_drawn(self, atoms: Array, support: CodeSupport, x: Array) -> float:
-        """Return the sum of squares of what ``x`` draws outside the gaps."""
-        drawn = self._less(np.zeros_like(self.values), atoms, support, x)
+        """Return the weighted sum of squares of what ``x`` draws."""
+        drawn = self._drawn(atoms, support, x)
         return inner(drawn, drawn)

@@ -15,6 +15,7 @@ from ..._compute.dense import inner
 from ..._signal.interpolation import interpolate_gaps, interpolation_skill
 from ..._typing import Array, PerSample
 from .._objective import Objective
+from .._recordings.baseline import Baseline
 from .._recordings.places import Places
 from . import kernels
 from .canvas import CodeSupport
@@ -95,9 +96,10 @@ class Workspace:
         """Drop the idle codes, and admit the local peaks of the correlation."""
         self.keep((self.x != 0) | (self.previous != 0))
         old = self.support
+        descent = self.target.weigh(self.target.residual(atoms, old, self.x))
         new, heights = peaks(
             self.canvas,
-            self.target.residual(atoms, old, self.x).astype(np.float32, copy=False),
+            descent.astype(np.float32, copy=False),
             atoms,
             self.model,
             above=_ADMIT_ABOVE * weights.min(),
@@ -154,10 +156,27 @@ class Workspace:
             task = partial(descend, *state, lead, rule, backward)
             self.canvas.over_strips(self.support, task, backward)
 
+    def step_drift(self, baseline: Baseline | None) -> None:
+        """Minimise over the drift: move the residual's spline out of the target.
+
+        It suits codes that are not shrunk, or it would take what the penalty leaves.
+        """
+        if baseline is None or baseline.from_below or not baseline.width:
+            return
+        canvas, observed = self.canvas, self.target.observed
+        left = self.target.weigh(self.residual)
+        if observed is not None:
+            left = np.where(observed == 0, np.nan, left)
+        drift = canvas.paint(baseline.of_each(canvas.views(left), 0), left.dtype)
+        drift = self.target.weigh(drift)
+        self.target = replace(self.target, values=self.target.values - drift)
+        self.residual = self._after_codes = self.residual - drift
+
     def atom_terms(self, k: int) -> tuple[Array, Array]:
         """Return the energy of each atom's codes, and minus the atoms' gradient."""
         usage = np.bincount(self.support.atom, np.square(self.x), k).astype(float)
-        return usage, self.canvas.collect(self._after_codes, k, self.support, self.x)
+        descent = self.target.weigh(self._after_codes)
+        return usage, self.canvas.collect(descent, k, self.support, self.x)
 
     def try_atoms(self, atoms: Array) -> tuple[float, float]:
         """Adopt ``atoms``; return the objective, and how far the residual moved."""
@@ -205,7 +224,8 @@ class Workspace:
         return Places.of(self.canvas, self.support, self.x, k)
 
     def edges(self, k: int) -> tuple[Array, ...]:
-        return edge_statistics(self.canvas, self.residual, k, self.support, self.x)
+        descent = self.target.weigh(self.residual)
+        return edge_statistics(self.canvas, descent, k, self.support, self.x)
 
     def rearrange(self, dropped: Array, shifts: Array) -> None:
         """Drop the codes of some atoms, and shift those of others."""
