@@ -71,6 +71,7 @@ class Dictionary:
     glitch_noise: float | None = None
     least_glitch: float = 0.0  # Smaller impulses are the peaks of events.
     whitening: Array | None = None  # The filter through which the misfit is measured.
+    channel_whitening: Array | None = None  # Likewise over the channels, in a refit.
     merges_twins: bool = False  # Learned atoms may be copies; given ones are meant.
 
     @property
@@ -82,12 +83,16 @@ class Dictionary:
             self, atoms=np.concatenate([self.atoms[: self.n_fixed], learned])
         )
 
-    def noting_glitches(self, found: Survey | None, unit: float) -> "Dictionary":
-        """Return the dictionary that passes over glitches, if ``found`` has some."""
-        if found is None or found.glitch == np.inf:
+    def noting(self, found: Survey | None, unit: float) -> "Dictionary":
+        """Return the dictionary with what later calls need of a survey."""
+        if found is None:
             return self
-        rule = found.scaled(unit)
-        return replace(self, glitch_noise=rule.noise, least_glitch=rule.glitch)
+        noted = replace(self, channel_whitening=found.channels.whitening)
+        if found.glitch == np.inf:
+            return noted
+        return replace(
+            noted, glitch_noise=found.noise * unit, least_glitch=found.glitch * unit
+        )
 
     @property
     def whitener(self) -> Whitener | None:
@@ -219,7 +224,9 @@ class Dictionary:
         scale = unit_for(float(abs(atoms).max()))
         start = by_atom(codes[:, self.n_fixed * size :], scale / gains)
         coder = self._without_glitches(samples, np.float64, size)
-        codes = coder.refit(atoms / scale, start, model, settings)
+        codes = coder.refit(
+            atoms / scale, start, model, settings, self.channel_whitening
+        )
         return self.with_fixed(samples, by_atom(codes, gains / scale))
 
     def leaders(self) -> Array:

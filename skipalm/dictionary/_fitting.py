@@ -153,13 +153,15 @@ def _within_directions(
     """
     if (
         found is None
-        or not found.others_are_white
+        or not found.channels.others_are_white
         or model.rank_one
         or model.positive_dict
         or params.solver == "classic"
     ):
         return model
-    return replace(model, directions=found.directions, noise=found.noise * unit)
+    return replace(
+        model, directions=found.channels.directions, noise=found.noise * unit
+    )
 
 
 def _open(estimator: LearnedAtoms, X: Input) -> Opened:
@@ -326,7 +328,7 @@ def fit(
     """Fit ``estimator``, and return the codes of X if ``transform``."""
     opened, classic = _open(estimator, X), estimator.solver == "classic"
     samples, coder = opened.samples, opened.coder
-    blank = opened.blank.noting_glitches(opened.survey, estimator._unit)
+    blank = opened.blank.noting(opened.survey, estimator._unit)
     algorithm = estimator._algorithm(blank.full)
     table, online = _batch_source(estimator, opened), None
     if transform:

@@ -31,6 +31,7 @@ def state_of(samples: Samples, dictionary: Dictionary) -> dict[str, object]:
         "_glitch_noise": dictionary.glitch_noise,
         "_least_glitch": dictionary.least_glitch,
         "_whitening": dictionary.whitening,
+        "_channel_whitening": dictionary.channel_whitening,
         "_ndim": samples.ndim,
         "_channel_axis": samples.channel_axis,
         "_form": samples.form,
@@ -64,6 +65,7 @@ class LearnedAtoms(ChunkedCoding):
     _glitch_noise: float | None = None
     _least_glitch: float = 0.0
     _whitening: Array | None = None
+    _channel_whitening: Array | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
@@ -86,6 +88,7 @@ class LearnedAtoms(ChunkedCoding):
                 glitch_noise=self._glitch_noise,
                 least_glitch=self._least_glitch,
                 whitening=self._whitening,
+                channel_whitening=self._channel_whitening,
                 merges_twins=True,
             )
             form, shape = self._form, self._sample_shape

@@ -97,7 +97,7 @@ def partial_fit(estimator: LearnedAtoms, X: Input) -> None:
         opened = Opened(samples, dictionary, model, coder, survey)
         atoms, _, model = begin(estimator, opened, rng)
     estimator._algorithm(dictionary.full)
-    dictionary = dictionary.noting_glitches(survey, unit_for(samples.peak))
+    dictionary = dictionary.noting(survey, unit_for(samples.peak))
     fade = forgetting(n_seen, len(samples), estimator.forget_factor)
     past = Past(statistics, n_batches=n_seen / len(samples), fade=fade)
     served, ignored = _for_a_batch(settings)

@@ -1,11 +1,13 @@
 """The weights of a recording's channels and times, and the drift under its events."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import interpolate, linalg, ndimage, signal
 
-from skipalm import ConvolutionalDictionaryLearning
+from skipalm import ConvolutionalDictionaryLearning, ConvolutionalSparseCoder
 from skipalm.dictionary._objective import Objective
 from skipalm.dictionary._sliding.canvas import Canvas
 from skipalm.dictionary._sliding.coder import SlidingCoder
@@ -111,3 +113,20 @@ def test_a_refit_is_least_squares_for_the_codes_and_the_drift_together():
     whole = (design @ best).reshape(2, -1).T
     assert np.std(model.reconstruct(X, refit=True) - whole) < 0.003  # It is robust.
     assert_array_equal(model.find_events(X).position, TIMES[TIMES < 2990])
+
+
+def test_a_refit_is_not_misled_by_noise_that_the_channels_share():
+    rng, wave = np.random.default_rng(0), np.hanning(len(T))
+    pattern, events = rng.normal(size=8), np.zeros((12_000, 8))
+    events[TIMES[:, None] + T] = np.outer(wave, pattern)
+    sources = ndimage.gaussian_filter1d(rng.normal(size=(12_000, 2)), 4, axis=0)
+    X = events + 0.5 * sources @ (pattern + 0.5 * rng.normal(size=(2, 8)))
+    X += rng.normal(size=X.shape) * np.geomspace(0.01, 0.03, 8)
+    start = np.outer(np.pad(wave, 2), pattern)[None]
+    model = learner(dict_init=start, max_iter=0, baseline=None).fit(X)
+    plain = ConvolutionalSparseCoder(
+        model.components_, channel_axis=-1, transform_alpha=model.alpha_
+    )
+    loaded = pickle.loads(pickle.dumps(model))
+    errors = [np.std(m.reconstruct(X, refit=True) - events) for m in (loaded, plain)]
+    assert errors[0] < 0.7 * errors[1]

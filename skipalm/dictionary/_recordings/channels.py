@@ -1,4 +1,6 @@
-"""Mixtures of the channels that hold nothing but noise."""
+"""What the covariance of the channels tells of a recording and its noise."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +12,20 @@ _LEAST_CHANNELS = 6  # With fewer, there is little noise to leave out.
 _EDGE_MARGIN = 2.5  # In the spread of the largest eigenvalue of white noise.
 
 
-def strong_directions(target: Target) -> tuple[Array | None, bool]:
-    """Return the directions over the channels that hold more than white noise.
+class Channels(NamedTuple):
+    """Mixtures of the channels, as rows."""
 
-    Tell also whether all the others are just that, by the Marchenko-Pastur law.
-    """
+    directions: Array | None = None  # Those that hold more than white noise.
+    others_are_white: bool = False  # Whether all the others hold just that.
+    whitening: Array | None = None  # If not, these make the channels uncorrelated.
+
+
+def measure_channels(target: Target) -> Channels:
+    """Compare the covariance with that of white noise, by the Marchenko-Pastur law."""
     n_channels, n_times = target.canvas.n_channels, target.counts().sum()
     n_times /= n_channels
     if n_channels < _LEAST_CHANNELS or n_times < 4 * n_channels:
-        return None, False
+        return Channels()
     covariance = gram(target.planes)
     if target.observed is not None:
         seen = target.seen
@@ -29,7 +36,10 @@ def strong_directions(target: Target) -> tuple[Array | None, bool]:
     spread = np.sqrt(n_channels / n_times) * (1 + _EDGE_MARGIN / n_channels ** (2 / 3))
     strong = variances > typical * (1 + spread) ** 2
     if not strong.any():
-        return None, False
+        return Channels()
     # A dead channel, or a common reference, leaves a direction with nothing at all.
     faint = (variances < typical * (1 - spread) ** 2) & (variances > 1e-6 * typical)
-    return vectors[:, strong].T, not faint.any()
+    if not faint.any():
+        return Channels(vectors[:, strong].T, others_are_white=True)
+    gains = 1 / np.sqrt(np.maximum(variances / typical, 1))  # None is amplified.
+    return Channels(vectors[:, strong].T, whitening=gains[:, None] * vectors.T)

@@ -1,12 +1,12 @@
 """What is measured of a recording before its fit, and the record that holds it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._typing import Array
 from .._sliding.target import Target
-from .channels import strong_directions
+from .channels import Channels, measure_channels
 from .glitches import impulses, least_glitch
 from .noise import Energies, white_noise
 from .weights import ENOUGH_EVENTS, Powers, Weighting
@@ -52,8 +52,7 @@ class Survey:
     noise: float  # The deviation of its white part.
     glitch: float = np.inf  # Above it, an impulse is a glitch.
     weighting: Weighting | None = None
-    directions: Array | None = None
-    others_are_white: bool = False  # Whether all other directions hold only that.
+    channels: Channels = field(default_factory=Channels)
     noisy_channels: tuple[int, ...] = ()  # Whose weight is low most of the time.
     # Whether the signals keep a slow part. It is then no background, but to be coded.
     keeps_slow_part: bool = False
@@ -100,21 +99,22 @@ def survey(target: Target, robust: bool) -> tuple[Survey, Target]:
         return Survey(0.0), target
     noise = white_noise(target, energies)
     if not robust:
-        return Survey(noise, np.inf, None, strong_directions(target)[0]), target
+        channels = measure_channels(target)._replace(others_are_white=False)
+        return Survey(noise, channels=channels), target
     found = Survey(noise, least_glitch(target, energies, noise))
     clean = found.weighted(target)
     powers = Powers(clean)
     weighted, rule = Weighting.of(powers, noise).weighted(clean, powers)
     if weighted is not target:
         found = replace(found, noise=white_noise(weighted, Energies.of(weighted)))
-    directions, white = strong_directions(weighted)
+    channels = measure_channels(weighted)
     noisy: list[int] = []
     if weighted is not clean:
         low = np.count_nonzero(discounted(clean, weighted), axis=1)
         noisy = np.flatnonzero(2 * low > powers.counts.sum(axis=1)).tolist()
         # On many channels, events may be too faint to show in the energy.
         count = Powers(weighted).events(found.noise)[1]
-        if count < ENOUGH_EVENTS and directions is None and not noisy:
-            return Survey(noise, found.glitch, None, *strong_directions(clean)), clean
-    found = Survey(found.noise, found.glitch, rule, directions, white, tuple(noisy))
+        if count < ENOUGH_EVENTS and channels.directions is None and not noisy:
+            return Survey(noise, found.glitch, None, measure_channels(clean)), clean
+    found = Survey(found.noise, found.glitch, rule, channels, tuple(noisy))
     return found, weighted

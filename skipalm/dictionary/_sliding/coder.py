@@ -48,7 +48,9 @@ class Guide:
     @property
     def finder(self) -> Finder:
         return (
-            Patches() if self.survey is None else RecurringStart(self.survey.directions)
+            Patches()
+            if self.survey is None
+            else RecurringStart(self.survey.channels.directions)
         )
 
     def alphas(
@@ -260,9 +262,20 @@ class SlidingCoder:
         )
 
     def refit(
-        self, atoms: Array, codes: Matrix, model: Objective, settings: Settings
+        self,
+        atoms: Array,
+        codes: Matrix,
+        model: Objective,
+        settings: Settings,
+        mixing: Array | None,
     ) -> Matrix:
-        """Return the least-squares values of the codes that are not zero."""
+        """Return the least-squares values of the codes that are not zero.
+
+        The misfit is that of the channels times ``mixing``, unless their gaps differ.
+        """
+        if mixing is not None and self.target.gaps_are_shared:
+            coder = replace(self, target=self.target.along(mixing))
+            return coder.refit(mixed(mixing, atoms), codes, model, settings, None)
         space = self.workspace(len(atoms), codes, replace(model, alpha=0.0))
         problem = SlidingEncoding(
             space,
