@@ -438,9 +438,6 @@ class BlindDeconvolver(KernelTransformer):
             relative = record.deviation / self.data_range_
             reference = Statistics(relative, 1.0).weights(relative)
             weights = record.boost * reference[0], reference[1]
-        colours = np.zeros((len(record.noises), samples.ndim + 2))
-        for row, noise in zip(colours, record.noises, strict=True):
-            row[:] = noise.colour or 0
         return {
             "kernel_": kernel.astype(samples.dtype),
             "blur_found_": bool(kernel.astype(samples.dtype).max() < 1 or camera),
@@ -454,8 +451,7 @@ class BlindDeconvolver(KernelTransformer):
             "noise_": record.deviation,
             "data_weight_": number(self.data_weight) or weights[0],
             "theta_": number(self.theta) or weights[1],
-            "_constants": np.array([noise.constant for noise in record.noises]),
-            "_colours": colours,
+            "_noise_fields": [tuple(noise) for noise in record.noises],
             "_reference": reference,
         }
 
@@ -483,7 +479,8 @@ class BlindDeconvolver(KernelTransformer):
         state.update(gain="auto", background="auto", noise_level="auto", robust=robust)
         if "kernel_" in state:
             state.update(rotation_=0.0, _camera=None)
-            state["_colours"] = np.zeros_like(state["gain_"])[:, None]
+            lines = np.c_[state["gain_"], state.pop("_constants", [0.0])]
+            state["_noise_fields"] = list(map(tuple, lines.tolist()))
 
     def _from_format_1(self, state: dict[str, object]) -> None:
         """Format 1 took all data for photographs without gamma, frames or faults."""

@@ -48,9 +48,8 @@ class KernelTransformer(OneToOneFeatureMixin, BaseModel):
     gamma_: float
     data_weight_: float
     theta_: float
-    _constants: Array  # Each channel's variance is its gain times its mean, plus this.
+    _noise_fields: list[tuple[Any, ...]]  # Of each channel's Noise.
     _reference: tuple[float, float] | None  # Of weight and theta, for the root's block.
-    _colours: Array  # Of each channel's noise.
     _camera: dict[str, Any] | None  # The state of a Camera, if the blur varies.
 
     @shared_docs
@@ -274,11 +273,7 @@ class KernelTransformer(OneToOneFeatureMixin, BaseModel):
         if self._reference is None:
             return [Noise(0.0, self.noise_ * self.noise_)]
         if n_colours == len(self.gain_):
-            rows = zip(self.gain_, self._constants, self._colours, strict=True)
-            return [
-                Noise(float(gain), float(constant), colour=tuple(c) if c.any() else ())
-                for gain, constant, c in rows
-            ]
+            return [Noise(*fields) for fields in self._noise_fields]
         given = Overrides(prior=self.prior_, noise=self.noise_model_)
         inspection = Inspection(samples.items, self._ndim, self.kernel_, given)
         return [inspection.noise(c, self.kernel_) for c in range(n_colours)]

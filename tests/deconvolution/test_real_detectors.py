@@ -70,6 +70,29 @@ def test_hot_pixels_and_cosmic_rays_are_discounted_and_listed():
     assert literal.outliers_.shape == hits.shape and not literal.outliers_.any()
 
 
+def test_hot_pixels_do_not_swell_the_measured_noise():
+    struck = COUNTS.copy()
+    struck[5::11, 3::13] += 4000
+    clean, found = (known(PSF).fit([frame]).gain_ for frame in (COUNTS, struck))
+    assert_allclose(found, clean, rtol=0.08)
+
+
+def test_runs_of_cosmic_rays_leave_a_spectrum_but_narrow_lines_stay(rng):
+    seen = rng.poisson(ndimage.convolve1d(10 * LINES, SLIT)) / 1.0
+    rays = np.zeros(seen.shape)
+    rays[50:53], rays[350:353], rays[600:602] = (3e3, 1500, 900), 2e3, (900, 2500)
+    narrow = ndimage.gaussian_filter1d(np.bincount([920], [9e3], 1000), 1.6)
+    assert_array_equal(known(SLIT).fit([seen + rays + narrow]).outliers_[0], rays > 0)
+
+
+def test_the_noise_of_bright_data_is_not_carried_down_to_zero(rng):
+    """In them, the variance falls as if it would end at 60. Dimmer data come later."""
+    level = 300 + 200 * np.sin(np.arange(8000) / 300)
+    model = known(SLIT, prior="smooth").fit([rng.normal(level, np.sqrt(level - 60))])
+    sharp = model.transform([rng.normal(level / 4, 5)])[0]
+    assert error(sharp, level / 4) < 2
+
+
 @pytest.mark.parametrize("width", [0.6, 1.1, 2.0])
 def test_stars_on_a_galaxy_keep_their_flux_and_are_no_outliers(rng, width):
     seeing = 0.85 * bell(width, 10) + 0.15 * bell(1.5 * width, 10)
@@ -181,6 +204,26 @@ def test_refining_keeps_a_true_psf_with_a_halo(rng):
     planet = 5 + 4e3 * (np.hypot(ROWS, COLUMNS / 2) < 15) * (1 + np.sin(ROWS / 2) / 8)
     seen = rng.poisson(signal.fftconvolve(np.pad(planet, 20, "edge"), psf, "valid"))
     assert_allclose(BlindDeconvolver(kernel_init=psf).fit([seen]).kernel_, psf)
+
+
+def test_an_irf_loses_its_dark_counts_and_is_not_traded_for_a_guess(rng):
+    time = np.arange(2048)
+    pulse = np.exp(-((time - 500) ** 2) / 32)
+    decay = rng.poisson(np.convolve(1e3 * np.exp(-time / 90), pulse)[:2048] + 5)
+    irf = rng.poisson(5e3 * pulse + 2) * (time > 100) * (time < 1900)
+    kernel = BlindDeconvolver(kernel_init=irf).fit([decay]).kernel_
+    core = kernel[len(kernel) // 2 - 20 :][:41]
+    assert_allclose(core, SLIT, atol=0.007)
+    assert core.sum() > 0.99  # The dark counts were 7% of it.
+
+
+def test_stars_out_of_focus_show_their_ring(rng):
+    radius = np.hypot(ROWS, COLUMNS)[38:59, 38:59]
+    ring = ndimage.gaussian_filter(1.0 * (abs(radius - 3.5) < 1.5), 0.7)
+    ring /= ring.sum()
+    kernel = deblur(rng.poisson(ndimage.convolve(5 * STARS, ring) + 100))[1]
+    likeness = signal.correlate(kernel, ring).max() / np.linalg.norm(ring)
+    assert likeness > 0.99 * np.linalg.norm(kernel)
 
 
 def test_a_box_as_the_first_psf_gives_way_to_the_shape_of_stars(rng):

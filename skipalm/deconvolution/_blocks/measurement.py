@@ -61,10 +61,10 @@ class Measurement:
         self.most_information = peak / (least + noise.gain * peak)
 
     def variance(self, blurred: Array) -> Array:
+        """Return the noise's, where the light above the background is ``blurred``."""
         variance = np.maximum(blurred, 0)
-        variance *= np.float32(self.noise.gain)
-        variance += self.dark_variance
-        return variance
+        variance += self.background
+        return self.noise.variance(variance)
 
     def information(self, blurred: Array) -> Array:
         """Return a quarter of the misfit's curvature in the root of the light."""

@@ -49,14 +49,15 @@ def is_round(psf: Array) -> bool:
     return bool(likeness > _ROUND and np.linalg.cond(spread) < _ELONGATED**2)
 
 
-def has_steps(signals: Array) -> bool:
+def has_steps(signals: Array, finest: float) -> bool:
     """Tell steps from peaks, in signals whose noise has a variance of 1.
 
     At a peak the derivative is followed at once by its opposite. So its autocorrelation
     dips, to -0.45 for Gaussian peaks, but not for steps, whatever their blur.
+    Detail below the width ``finest`` is smoothed away.
     """
     length = signals.shape[1]
-    for width in 2.0 ** np.arange(0, np.log2(max(length / 16, 2))):
+    for width in finest * 2.0 ** np.arange(0, np.log2(max(length / finest / 16, 2))):
         first = ndimage.gaussian_filter1d(signals, width, order=1, mode="nearest")
         of_noise = 1 / (4 * np.sqrt(np.pi) * width**3)
         if np.mean(first**2) > 10 * of_noise:
@@ -83,7 +84,9 @@ def prior_of_sources(
     excesses = (sources.variances - core.variances).mean(axis=1)
     excess = weighted_quantile(excesses, weights, 0.5)
     error = core.variances.mean() / np.sqrt(weights.sum())
-    if abs(excess) + (-error if roughly else error) > COMPACT_SIZE:
+    margin = -error if roughly else error
+    # Sources that are narrower than the PSF refute it, so it must not be trusted more.
+    if excess + margin > COMPACT_SIZE or excess + error < -2 * _POINT_SIZE:
         return "smooth", 1.0
     fluxes = sources.heights * np.sqrt(np.prod(sources.variances / core.variances, 1))
     is_all = fluxes.sum() / core.heights[0] > _ALL_THE_LIGHT * light

@@ -29,7 +29,7 @@ class Floor(NamedTuple):
     share: float  # Of the data, that lies on it within the noise.
 
 
-def box_means(data: Array, sides: list[int]) -> Array:
+def block_means(data: Array, sides: list[int]) -> Array:
     """Return the means of boxes that tile ``data``; gaps make a box NaN."""
     for axis, side in enumerate(sides):
         n = data.shape[axis] // side * side
@@ -41,7 +41,7 @@ def box_means(data: Array, sides: list[int]) -> Array:
 def polarity(window: Array) -> int:
     """Return 1 for sparse light on a dark ground, -1 for the reverse, and else 0."""
     sides = [3 if n >= 24 else 1 for n in window.shape]
-    means = np.sort(box_means(window, sides), axis=None)
+    means = np.sort(block_means(window, sides), axis=None)
     means = means[~np.isnan(means)]
     for sign, ordered in ((1, means), (-1, -means[::-1])) if means.size else ():
         low, middle = ordered[len(means) // 10], ordered[len(means) * 6 // 10]
@@ -63,7 +63,7 @@ def share_below(data: Array, level: float, variance: float) -> float:
     A few such places may be faults of the detector, and count as none.
     """
     sides = np.minimum(9 if data.ndim == 1 else 3, data.shape).tolist()
-    means = box_means(data, sides)
+    means = block_means(data, sides)
     means = means[~np.isnan(means)]
     if not means.size:
         return 0.0
@@ -84,7 +84,7 @@ def find_floor(data: Array, widths: Array, noise: Noise, zero: float) -> Floor:
     returned is lower still, though not below ``zero`` for data that are not.
     """
     sides = _box_sides(data.shape, widths)
-    means = np.sort(box_means(data, sides), axis=None)
+    means = np.sort(block_means(data, sides), axis=None)
     sums, lowest = np.cumsum(means, dtype=float), float(means[0])
     level = float(means[len(means) // 100])
     for _ in range(12):
@@ -97,6 +97,8 @@ def find_floor(data: Array, widths: Array, noise: Noise, zero: float) -> Floor:
     lower = level - 2 * lack * max(float(means[len(means) // 2]) - level, 0)
     if lowest >= zero - 5.5 * deviation:
         lower = max(lower, min(level, zero))
+    if noise.gain > 0:  # No light is darker than no photons.
+        lower = max(lower, min(level, -noise.constant / noise.gain))
     return Floor(float(lower), share)
 
 
@@ -112,7 +114,7 @@ def sloping_floor(data: Array, widths: Array, noise: Noise) -> Array | None:
     A level below such a sky would leave it to be drawn by the sources' prior.
     """
     sides = _box_sides(data.shape, widths)
-    means = box_means(data, sides)
+    means = block_means(data, sides)
     centres = [
         (np.arange(n) + 0.5) * s for n, s in zip(means.shape, sides, strict=True)
     ]

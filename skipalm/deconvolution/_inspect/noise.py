@@ -117,7 +117,8 @@ def _fit_line(rows: Array, chance: float) -> tuple[Noise, float, float]:
             found = np.bincount(bins, kept)[used] / n
     shares = np.sqrt(n) / np.sqrt(n).sum()
     misfits = np.minimum(np.log(found / model + 1e-3) ** 2, 1) - 2 * chance / n
-    line = Noise(float(gain), float(constant))
+    # The line says nothing of what is darker than these samples, and may end at zero.
+    line = Noise(float(gain), float(constant), floor=float(model.min()) / 2)
     return line, float(np.sqrt(abs(covariance[0, 0]))), float(shares @ misfits)
 
 

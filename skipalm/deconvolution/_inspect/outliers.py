@@ -15,21 +15,29 @@ from .._model import Noise
 CLEAR = 5.0  # Deviations of the noise.
 _MARGIN = 2.5  # An outlier is this many times sharper than the PSF,
 _LEAST_RATIO, _UNKNOWN_RATIO = 1.5, 4.0  # and at least so sharp.
-_PLANE = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
-_LINE = np.array([(0, j) for j in (-2, -1, 1, 2)]).T
+_RING = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
+_LINE = np.array([(0, j) for j in (-1, 1, -2, 2, -3, 3, -4, 4)]).T
 _BATCH = 1_000_000  # Values that are looked at together.
 
 
+def _around(planes: Array, at: Array) -> tuple[Array, int]:
+    """Return the places round each of ``at``, and how many of them are near it."""
+    is_line = planes.shape[1] == 1
+    steps = _LINE if is_line else np.hstack([_RING, 2 * _RING])
+    places = at[:, None] + np.pad(steps, [(1, 0), (0, 0)])[..., None]
+    last = np.array(planes.shape)[:, None, None] - 1
+    return (last - abs(last - abs(places))).clip(0), 6 if is_line else 8  # Mirrored.
+
+
 def _standing_out(planes: Array, at: Array, sign: Array) -> tuple[Array, Array]:
-    """Return ``x - r`` and ``r - f``, with rows for single values, pairs and tracks."""
-    near = _PLANE if planes.shape[1] > 1 else _LINE
-    far = 2 * near if near is _PLANE else near + 2 * np.sign(near)
-    last = np.array(planes.shape[1:])[:, None, None] - 1
-    places = at[1:, None] + np.hstack([near, far])[..., None]
-    rows, columns = (last - abs(last - abs(places))).clip(0)  # Mirrored at the borders.
-    own, around = sign * planes[tuple(at)], sign * planes[at[0], rows, columns]
+    """Return ``x - r`` and ``r - f``, with rows for single values, pairs and tracks.
+
+    A track in a signal is a run of three.
+    """
+    places, n = _around(planes, at)
+    own, around = sign * planes[*at], sign * planes[*places]
     around = np.where(np.isnan(around), own, around)
-    ranks = np.sort(around[: near.shape[1]], axis=0)[[-1, -2, -near.shape[1] // 2]]
+    ranks = np.sort(around[:n], axis=0)[[-1, -2, n // 2]]
     return own - ranks, ranks - np.partition(around, 1, axis=0)[1]
 
 
@@ -44,6 +52,8 @@ def _ratios(psf: Array | None) -> Array:
     excess, rise = _standing_out(planes, at, np.ones(1))
     ratios = excess.clip(0) / np.maximum(rise, 1e-9 * planes.max())
     ratios = np.maximum(_MARGIN * ratios.max(axis=1, keepdims=True), _LEAST_RATIO)
+    if len(planes[0]) == 1:  # A spectrometer's lines may be half as wide elsewhere.
+        ratios[1:] = ratios[1:].clip(_UNKNOWN_RATIO)
     return np.where(ratios > 1e3, np.inf, ratios)
 
 
@@ -56,7 +66,7 @@ def find_outliers(
     """
     planes = data.reshape(-1, *data.shape[-2:])
     found = np.zeros(planes.shape, bool)
-    if planes.shape[2] < 2 * _LINE.size:
+    if planes.shape[2] < _LINE.size:
         return found.reshape(data.shape)
     if psf is not None and psf.ndim > 1 and len(planes[0]) > 1 == psf.shape[-2]:
         psf = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(1, 1), (0, 0)])
@@ -77,15 +87,20 @@ def _mark(planes: Array, ratios: Array, noise: Noise, found: Array) -> None:
     if (counted := (usual > 0) & (squares >= 0)).any():
         variances *= max(2 * np.median(squares[counted] / usual[counted]), 1)
     at = np.array(np.nonzero(rough * rough > (0.6 * CLEAR) ** 2 * variances))
-    signs, least = np.sign(rough[*at]), CLEAR * np.sqrt(variances[*at])
-    for _ in range(3 * bool(at.size)):  # A clump goes from the outside in.
+    signs = np.sign(rough[*at])
+    for _ in range(3 * bool(at.size)):  # A clump goes from its peak outwards.
         excess, rise = _standing_out(planes, at, signs)
         with np.errstate(invalid="ignore"):
-            hit = (excess > least + ratios * rise).any(axis=0)
+            hit = (excess > CLEAR * np.sqrt(variances[*at]) + ratios * rise).any(axis=0)
         if not hit.any():
             break
-        found[*at[:, hit]] = True
-        planes[*at[:, hit]] -= (signs * excess[-1])[hit]
+        at, signs = at[:, hit], signs[hit]
+        found[*at] = True
+        places, n = _around(planes, at)
+        planes[*at] = signs * np.sort(signs * planes[*places[:, :n]], 0)[n // 2 - 1]
+        at, signs = places[:, :n].reshape(3, -1), np.tile(signs, n)
+        fresh = np.unique(np.ravel_multi_index(at, planes.shape), return_index=True)[1]
+        at, signs = at[:, fresh], signs[fresh]
 
 
 def ceiling_of(data: Array, white: float | None = None) -> float:

@@ -3,11 +3,11 @@
 from functools import reduce
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, sparse, stats
 
 from ..._typing import Array
 from .._model import Noise
-from .floor import box_means
+from .floor import block_means
 from .gaps import filled
 from .outliers import find_outliers
 
@@ -25,10 +25,14 @@ def cleaned(measured: Array) -> Array:
     axis keeps in the middle.
     """
     if min(measured.shape[-2:]) >= _BLOCKS and measured.max() > 0:
-        noise = stats.median_abs_deviation(np.diff(measured, 4), None, scale="normal")
+        measured = measured.copy()  # Margins of zeros were not recorded.
+        recorded = measured[ndimage.find_objects(np.uint8(measured != 0))[0]]
+        if min(recorded.shape[-2:]) < _BLOCKS:
+            recorded = measured
+        noise = stats.median_abs_deviation(np.diff(recorded, 4), None, scale="normal")
         noise /= np.sqrt(70)
-        measured = _without_faults(measured, noise)
-        measured = measured - _offset(measured, noise)
+        recorded[...] = _without_faults(recorded, noise)
+        recorded -= _offset(recorded, noise)
     if measured.sum() <= 0 or measured.min() < -_MOST_NEGATIVE * measured.max():
         raise ValueError(
             "kernel_init must be non-negative, but for noise, and not all zero; it "
@@ -58,10 +62,10 @@ def _without_faults(measured: Array, noise: float) -> Array:
 def _offset(measured: Array, noise: float) -> float:
     """Return the level on which the darkest third of a PSF lies; wings keep falling."""
     sides = [max(n // _BLOCKS, 1) for n in measured.shape]
-    means = np.sort(box_means(measured, sides), axis=None)
+    means = np.sort(block_means(measured, sides), axis=None)
     lowest, level, third = means[[0, len(means) // 6, len(means) // 3]]
     is_flat = third - lowest < abs(level) / 10 + 4 * noise / np.sqrt(np.prod(sides))
-    fades_out = 0 <= 2 * measured.min() < third
+    fades_out = 0 <= 2 * min(lowest, measured.min() + 2 * _CLEAR * noise) < third
     if fades_out or not is_flat or 3 * level > 2 * measured.max():
         return 0.0
     return float(np.median(means[means <= 3 * third - 2 * lowest]))
@@ -147,9 +151,12 @@ def zoomed(psf: Array, factors: Array) -> Array:
     """
     root = np.sqrt(psf)
     for profile, factor in zip(_profiles(psf), factors, strict=True):
-        index = np.arange(len(profile))
+        n, index = len(profile), np.arange(len(profile))
         centre = profile @ index
-        distance = (centre + (index - centre) / factor)[:, None] - index
-        taps = np.sinc(distance) * np.sinc(distance / _LOBES) * (abs(distance) < _LOBES)
-        root = np.tensordot(root, taps, (0, 1))
+        at = (centre + (index - centre) / factor)[:, None]
+        near = np.floor(at).astype(int) + np.arange(1 - _LOBES, 1 + _LOBES)
+        taps = np.sinc(at - near) * np.sinc((at - near) / _LOBES) * (near % n == near)
+        rows = taps.ravel(), (near % n).ravel(), 2 * _LOBES * np.arange(n + 1)
+        resampled = sparse.csr_array(rows, (n, n)) @ root.reshape(n, -1)
+        root = resampled.T.reshape(*root.shape[1:], n)
     return root**2 / np.sum(root**2)

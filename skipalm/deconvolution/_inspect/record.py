@@ -84,13 +84,13 @@ class Inspection:
         self.items = [own_axes(item, ndim) for item in items]
         self.ndim, self.psf, self.given = ndim, psf, given
         self.n_channels = len(items[0])
+        self.spread = np.ones(ndim) if psf is None else widths(psf)
         given.check(ndim)
         self._channels: dict[int, tuple[list[Array], NoiseSurvey]] = {}
 
     @cached_property
     def places(self) -> list[Array]:
-        spread = np.ones(self.ndim) if self.psf is None else widths(self.psf)
-        return places(self.items, spread)
+        return places(self.items, self.spread)
 
     @cached_property
     def main(self) -> int:
@@ -104,11 +104,15 @@ class Inspection:
             windows[windows >= ceiling_of(windows)] = np.nan
             for window in windows if self.given.robust else ():
                 window[find_padding(window)] = np.nan
-            found = survey(list(windows))
-            if self.given.robust:
-                planes = windows[:, None] if self.ndim == 1 else windows
-                planes[find_outliers(planes, self.psf, self._likelier(found))] = np.nan
-            self._channels[index] = list(windows), found
+            clean, found = windows, survey(list(windows))
+            planes = windows[:, None] if self.ndim == 1 else windows
+            for _ in range(2 * self.given.robust):  # Outliers swell the first measure.
+                outliers = find_outliers(planes, self.psf, self._likelier(found))
+                if not outliers.any():
+                    break
+                clean = np.where(outliers.reshape(windows.shape), np.nan, windows)
+                found = survey(list(clean))
+            self._channels[index] = list(clean), found
         return self._channels[index]
 
     @property
@@ -155,7 +159,7 @@ class Inspection:
         found = self.channel(self.main)[1]
         if ndim == 1:
             signals = standardised(self.windows, self._likelier(found))
-            return flat if has_steps(signals) else None
+            return flat if has_steps(signals, max(self.spread[0] / 2, 1)) else None
         whole = self.items[0][self.main]
         whole = whole[tuple(slice(None, None, 1 + n // 128) for n in whole.shape)]
         is_sparse = self.polarity > 0 or polarity(whole.astype(float)) > 0
@@ -190,7 +194,7 @@ class Inspection:
             constant = float(noise.variance(dark) - gain * dark)
         else:
             return noise
-        return noise._replace(gain=gain, constant=constant)
+        return Noise(gain, constant, colour=noise.colour)
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -203,7 +207,7 @@ class Inspection:
         """Return each window, turned over if its lines are dark, with its sources."""
         sign, noise = self.polarity or 1, self.noise(self.main)
         noise = noise._replace(gain=sign * noise.gain)
-        spread = None if psf is None else np.sqrt(core_of(psf).variances[0]).clip(0.6)
+        spread = None if psf is None else core_of(psf).spread
         return [
             (sign * window, find_sources(sign * window, spread, noise, most))
             for window in self.windows
@@ -267,4 +271,5 @@ def _with_colour(noise: Noise, spectrum: Spectrum, psf: Array) -> Noise:
     if not white.loses_to(coloured, margin=5):
         return noise
     scale, colour = spectrum.coloured(cells, coloured)
-    return Noise(scale * noise.gain, scale * noise.constant, colour=colour)
+    gain, constant, floor, _ = noise
+    return Noise(scale * gain, scale * constant, scale * floor, colour)

@@ -8,13 +8,14 @@ its PSF's variances, whatever the shape of the two.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from ..._typing import Array
 from .._model import Noise
 from .gaps import filled
 
 COMPACT_SIZE = 0.5  # A source that adds more to the PSF's variance is resolved.
+_NARROWEST = 0.6  # The least width with which sources are sought.
 _DETECTED = 5.0  # Deviations of the filtered noise.
 _REACH = 3.0  # Of a stamp, in widths.
 _MOST_VALUES = 400_000  # In all the stamps; the faintest sources go first.
@@ -38,6 +39,11 @@ class Sources(NamedTuple):
     @property
     def weights(self) -> Array:
         return 1 / np.square(self.errors).mean(axis=1)
+
+    @property
+    def spread(self) -> Array:
+        """The widths with which to seek others like the first."""
+        return np.sqrt(self.variances[0]).clip(_NARROWEST)
 
     def are_points(self, psf: Array) -> Array:
         """Return which are as narrow as the PSF, within their errors.
@@ -88,10 +94,9 @@ def alike(
         np.argmax(near.sum(axis=1) * (sizes < np.quantile(sizes, 0.2) + most))
     ]
     usual = np.median(highest[members], axis=0)
-    # A few among others must be well measured, and differ in brightness as stars do.
-    heights = found.heights[members & (found.errors.max(axis=1) < _SCATTER)]
-    are_stars = len(heights) > 2 and heights.max() > 3 * heights.min()
-    if members.mean() < 0.6 and (highest.shape[1] == 1 or not are_stars):
+    # A few among others must be well measured. Lines may be so by chance.
+    n_sure = np.sum(members & (found.errors.max(axis=1) < _SCATTER))
+    if members.mean() < 0.6 and (highest.shape[1] == 1 or n_sure < 3):
         return []
     kept = [
         (window, s.taken((abs(np.log(s.variances) - usual) <= most + s.errors).all(1)))
@@ -106,14 +111,14 @@ def weighted_quantile(values: Array, weights: Array, share: float) -> float:
     return float(values[order[total.searchsorted(share * total[-1])]])
 
 
-def _lags(radii: Array) -> Array:
-    return np.indices(2 * radii + 1).reshape(len(radii), -1) - radii[:, None]
+def _radii(widths: Array) -> Array:
+    return np.ceil(_REACH * widths).astype(int) + 1
 
 
 def _fitted(data: Array, peaks: Array, widths: Array, noise: Noise) -> Sources:
     """Fit the sources at ``peaks``. Those that no Gaussian is like get NaN."""
-    ndim, radii = data.ndim, np.ceil(_REACH * widths).astype(int) + 1
-    lags = _lags(radii)
+    ndim, radii = data.ndim, _radii(widths)
+    lags = np.indices(2 * radii + 1).reshape(ndim, -1) - radii[:, None]
     at = peaks.T[..., None] + lags[:, None] + radii[:, None, None]
     stamps = np.pad(data, radii[:, None], "edge")[*at]
     units = np.ptp(stamps, axis=1, keepdims=True)
@@ -155,19 +160,16 @@ def _fitted(data: Array, peaks: Array, widths: Array, noise: Noise) -> Sources:
     return Sources(peaks + centre, np.exp(log), errors, (height * units)[:, 0])
 
 
-def _scale(data: Array, peaks: Array, base: float | None = None) -> Array:
-    """Return the widths of the highest peaks, from their widths at half height."""
-    halves = []
-    for peak in peaks[:9]:
-        for axis, at in enumerate(peak):
-            line = np.pad(data[*peak[:axis], :, *peak[axis + 1 :]], 1, "minimum")
-            rise = line[[at + 1]] - (np.median(line) if base is None else base)
-            bases = rise, np.array([0], np.intp), np.array([len(line) - 1], np.intp)
-            found = (
-                signal.peak_widths(line, [at + 1], 0.5, bases) if rise > 0 else [[1]]
-            )
-            halves.append(found[0][0])
-    return np.median(np.reshape(halves, (-1, data.ndim)), axis=0).clip(1.5) / 2.355
+def _bright_part(data: Array, peak: Array, base: float) -> tuple[Array, Array]:
+    """Return the centre of what is connected to a peak above half its height.
+
+    Also return the widths of the Gaussian whose part is as large. Unlike a cut through
+    the peak, this takes in the whole of a ring or a trail.
+    """
+    labels = ndimage.label(data >= min((data[*peak] + base) / 2, data[*peak]))[0]
+    places = np.argwhere(labels == labels[*peak])
+    variances = (data.ndim + 2) * (places.var(axis=0) + 1 / 12) / np.log(4)
+    return places.mean(axis=0), np.sqrt(variances).clip(_NARROWEST)
 
 
 def _peaks(data: Array, widths: Array, noise: Noise) -> Array:
@@ -184,10 +186,15 @@ def _peaks(data: Array, widths: Array, noise: Noise) -> Array:
 
 def core_of(psf: Array) -> Sources:
     """Return the fit to a PSF, as to one source."""
-    top = np.argwhere(psf > 0.9 * psf.max())  # It may be flat.
-    peak = top[[np.square(top - top.mean(axis=0)).sum(axis=1).argmin()]]
     wider = np.pad(psf, 1)
-    core = _fitted(wider, peak + 1, _scale(wider, peak + 1, 0.0), Noise(0.0, 0.0))
+    top = np.array(np.unravel_index(wider.argmax(), wider.shape))
+    centre, widths = _bright_part(wider, top, 0.0)
+    peak, exact = np.rint([centre]).astype(int), Noise(0.0, 0.0)
+    core = _fitted(wider, peak, widths, exact)
+    if (
+        _radii(core.spread) != _radii(widths)
+    ).any():  # Sources get stamps of this size.
+        core = _fitted(wider, peak, core.spread, exact)
     return core._replace(centres=core.centres - 1)
 
 
@@ -200,10 +207,11 @@ def find_sources(
     """
     gaps, data = np.isnan(data), filled(data, data.ndim)
     if widths is None:
-        widths = np.ones(data.ndim)
+        widths, base = np.ones(data.ndim), float(np.median(data))
         for _ in range(2):
             if len(peaks := _peaks(data, widths, noise)):
-                widths = np.minimum(_scale(data, peaks), np.array(data.shape) / 8)
+                each = [_bright_part(data, peak, base)[1] for peak in peaks[:9]]
+                widths = np.minimum(np.median(each, axis=0), np.divide(data.shape, 8))
             else:
                 widths = 2 * widths
     peaks = _peaks(data, widths, noise)

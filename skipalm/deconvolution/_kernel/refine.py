@@ -99,7 +99,9 @@ class PSFFitter(Problem):
         self.shape = np.array(task.shape[-ndim:])
         if task.trim:
             self.shape = np.minimum(self.shape, _WIDEST)
-        self.needs_edges = inspection.prior == "edges" and ndim < 3
+        # The search takes the noise for even, and would trade a true IRF for a guess.
+        may_search = ndim == 2 or (ndim == 1 and self.given is None)
+        self.needs_edges = may_search and inspection.prior == "edges"
         self.pieces: list[tuple[Array, Sources]] = []
         self.best, self.least = np.zeros(ndim), np.inf
         self.blocks = []
@@ -157,7 +159,8 @@ class PSFFitter(Problem):
     def _cost_by_detail(self) -> Cost | None:
         given = self.given
         if given is not None and given.ndim == 1:
-            zoom = _zoom_to_lines(given, self.inspection)
+            has_lines = self.inspection.prior != "edges"
+            zoom = _zoom_to_lines(given, self.inspection) if has_lines else 1
             wanted = core_of(given).variances * zoom**2
             return _cost_of_missing(wanted) if zoom < 1 else None
         widest = gaussian(self.shape, self.shape / 5) if given is None else given
@@ -226,8 +229,10 @@ class PSFFitter(Problem):
         )
         lags = np.mgrid[box].reshape(psf.ndim, -1) - core.centres.T
         shape, variance = shared_shape(self.pieces, lags)
-        change = shape - shared_shape([(as_wide, core)], lags)[0]
-        if change @ change < 3 * variance.sum() + _CLEAR**2 * (shape @ shape):
+        expected = shared_shape([(as_wide, core)], lags)[0]
+        # Further out, a few sources may share a neighbour by chance.
+        change, lit = shape - expected, expected > _CLEAR / 3
+        if change**2 @ lit < 3 * variance.sum() + _CLEAR**2 * (shape @ shape):
             return psf
         as_wide[box] += core.heights * change.reshape(as_wide[box].shape)
         as_wide = without_noise(as_wide)

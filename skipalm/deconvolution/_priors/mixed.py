@@ -32,8 +32,7 @@ def root_priors(
 def _split(data: Measurement) -> tuple[Array, Array] | None:
     """Return a first light of the points, and the data with gaps in their places."""
     core, grid = core_of(data.psf), data.grid
-    spread = np.sqrt(core.variances[0]).clip(0.6)
-    sources = find_sources(data.seen, spread, data.noise)
+    sources = find_sources(data.seen, core.spread, data.noise)
     sources = sources.taken(sources.are_points(data.psf))
     if not len(sources.heights):
         return None

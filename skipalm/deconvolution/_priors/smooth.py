@@ -27,7 +27,7 @@ _UNSEEN = 0.5
 _WINDOW = 1.1  # They are averaged over this many times the resolution.
 _STEEPENING = 0.045, 2.0  # Its range, over the PSF's mean squared frequency.
 _MOST_STEEPENING = 16.0  # Beyond this, float32 loses the differences.
-_LEAK, _STIFF = 0.1, 6.0  # Of the metric: its least gain, and the weights' share.
+_LEAK = 0.1  # The least gain of the PSF, in the metric.
 _DAMPING = 0.1  # Of the start, at least. Ringing would take long to die down.
 _TAPS = {1: (0.0, -1.0, 1.0), 2: (1.0, -2.0, 1.0)}
 _CHUNK = 2048  # Entries that stay in the first cache while all directions pass.
@@ -170,7 +170,7 @@ class Differences:
             * data.most_information
             * (abs(data.operator.transfer) + np.float32(_LEAK))
         )
-        stiffness = np.float32(_STIFF * strength * self.weight)
+        stiffness = np.float32(_FLATTEST * strength * self.weight)
         self.inverse_metric = 1 / (passed + stiffness * self.response)
 
     def start(self) -> Array:
