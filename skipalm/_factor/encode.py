@@ -12,7 +12,7 @@ from ..engine._settings import Settings
 from .active_set import minimise_columns
 from .data import Data
 from .penalty import Penalty
-from .quadratic import Quadratic, packed
+from .quadratic import Quadratic, independence_of, packed
 from .tuned import SweptFactor
 
 _TINY = np.finfo(float).tiny ** 0.5
@@ -130,14 +130,6 @@ class _OneEncoding(_Encoding):
         self.codes = self.block.x
 
 
-def _independence(hessian: Array) -> float:
-    """Return the least eigenvalue of the cosines, which sets the rate of sweeps."""
-    lengths = np.sqrt(hessian.diagonal())
-    if not (np.isfinite(hessian).all() and lengths.all()):
-        return 0.0
-    return float(np.linalg.eigvalsh(hessian / lengths / lengths[:, None])[0])
-
-
 def _sweep_to_minimum(
     block: SweptFactor, codes: Array, hessian: Array, independence: float
 ) -> Array:
@@ -187,7 +179,7 @@ def encode(
     exact = penalty.positive and max_iter > 0
     hessian, independence = G + penalty.l2 * np.eye(len(G)), 0.0
     if exact and not exhaustive and penalty.limit is None:
-        independence = _independence(hessian)
+        independence = independence_of(hessian)
     if independence > 1e-12:  # There is one minimum, whichever way it is reached.
         max_iter = 1
     run = solve(problem, Settings(max_iter=max_iter, tol=tol))

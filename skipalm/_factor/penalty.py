@@ -92,6 +92,16 @@ class Penalty(Prox):
         return not self.weighted and all(other is None for other in others)
 
     @property
+    def is_swept_alone(self) -> bool:
+        """Whether a step is only sweeps, which can form their linear term by tiles."""
+        return all(field is None for field in (self.limit, self.total, self.centre))
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether scaling a column of the data only scales that of the best factor."""
+        return self.is_swept_alone and not (self.l1 or self.volume or self.n_fixed)
+
+    @property
     def floor(self) -> float:
         return 0.0 if self.positive else -np.inf
 

@@ -47,6 +47,14 @@ def pair_index(k: int) -> Array:
     return index
 
 
+def independence_of(G: Array) -> float:
+    """Return the least eigenvalue of a Gram matrix's cosines: the rate of sweeps."""
+    lengths = np.sqrt(G.diagonal())
+    if not (np.isfinite(G).all() and lengths.all()):
+        return 0.0
+    return float(np.linalg.eigvalsh(G / lengths / lengths[:, None]).min(initial=1))
+
+
 def packed(G: Array) -> Array:
     """Return a symmetric matrix as one column of ``hessians``."""
     return G[_triangle(len(G))][:, None]

@@ -8,6 +8,7 @@ from .._compute.dense import gram
 from .._factor.classic import Codes, Factor
 from .._factor.entrywise import Entrywise, ImputingFactor
 from .._factor.mapped import balance_terms
+from .._factor.quadratic import independence_of
 from .._factor.scoring import ScoringFactor
 from .._factor.table import Table
 from .._factor.tuned import TunedProblem
@@ -108,9 +109,9 @@ class NMFProblem(TunedProblem):
         G = gram(np.concatenate([block.x, block.previous]))
         lengths = np.sqrt(G.diagonal())
         alive = np.flatnonzero(lengths[:k] * lengths[k:])
-        cosines = G / np.maximum(np.outer(lengths, lengths), np.finfo(float).tiny)
-        angle = np.arccos(cosines[alive, alive + k].min(initial=1))
-        independence = np.linalg.eigvalsh(cosines[np.ix_(alive, alive)]).min(initial=1)
+        cosines = G[alive, alive + k] / lengths[alive] / lengths[alive + k]
+        angle = np.arccos(cosines.min(initial=1))
+        independence = independence_of(G[np.ix_(alive, alive)])
         slight = self.tol**0.5 * independence
         return bool(angle * (1 - independence) > slight)
 

@@ -47,8 +47,7 @@ class _RoughFactor(SweptFactor):
 
     def advance(self, tau_per_lipschitz: float) -> None:
         self.mixing, self.B = self.seen, self.near
-        on = self.prox
-        if on.limit or on.total or on.centre or self.alpha != self.beta:
+        if not self.prox.is_swept_alone or self.alpha != self.beta:
             self.mixing = SweptFactor.mixing  # These steps need B whole.
             self.B = product(self.seen, self.near, dtype=self.x.dtype)
         super().advance(tau_per_lipschitz)
@@ -113,8 +112,7 @@ def _sample_size(data: Table, k: int, penalties: tuple[Penalty, Penalty]) -> int
     """Return how many places of the long axis to begin on, or 0 for all."""
     long, size = max(data.shape), max(_PER_COMPONENT * k, _LEAST_SAMPLE)
     on = penalties[data.shape[1] == long]
-    separable = not any((on.l1, on.limit, on.total, on.volume, on.centre, on.n_fixed))
-    return max(size, long // 64) if separable and long >= 3 * size else 0
+    return max(size, long // 64) if on.is_homogeneous and long >= 3 * size else 0
 
 
 def worth_it(
