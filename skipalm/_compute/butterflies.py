@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .jit import helper, kernel
+from .jit import helper, kernel, subroutine
 from .vectors import (
     SQUARE,
     interleaved,
@@ -58,7 +58,7 @@ def plan(n: int, sign: float) -> Stages:
     return Stages(np.array(radices), roots.view(np.float32).reshape(n, 2), place, sign)
 
 
-@kernel
+@subroutine
 def _transform(tile: Array, how: Stages) -> None:
     """Transform down the rows of ``tile`` in place, by decimation in frequency."""
     n = gap = len(how.place)

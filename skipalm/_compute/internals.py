@@ -36,10 +36,26 @@ class _Library(codegen.JITCodeLibrary):
         passes.run(self._final_module, builder)
 
 
+class _CalleeLibrary(_Library):
+    """It needs neither passes nor machine code of its own: its callers have both."""
+
+    _shared_module: Any
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()  # What the callers link.
+        for function in self._shared_module.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
 class _Compiler(compiler.Compiler):
     def compile_extra(self, func: Callable[..., object]) -> object:
         if _SKIPS_PASSES:
-            self.state.library = _Library(self.state.targetctx.codegen(), func.__name__)
+            kind = _CalleeLibrary if self.state.flags.no_cpython_wrapper else _Library
+            self.state.library = kind(self.state.targetctx.codegen(), func.__name__)
             self.state.library.enable_object_caching()
         collecting = gc.isenabled()
         gc.disable()  # It would take a tenth of the time, and find little.
@@ -61,12 +77,12 @@ class _Dispatcher(registry.CPUDispatcher):
 def dispatcher(function: Callable[..., object], options: dict[str, object]) -> Any:
     """Return what ``numba.njit(**options)`` does, but lean and cached.
 
-    A function that is always inlined cannot be called from Python, and is not cached.
+    A function that Python cannot call is cached only as a part of its callers.
     """
-    inlined = bool(options.get("forceinline"))
-    options = _OPTIONS | options | {"no_cpython_wrapper": inlined}
-    compiled = _Dispatcher(function, targetoptions=options, pipeline_class=_Compiler)
-    if not inlined:
+    compiled = _Dispatcher(
+        function, targetoptions=_OPTIONS | options, pipeline_class=_Compiler
+    )
+    if not options.get("no_cpython_wrapper"):
         with suppress(OSError):  # The sources are no files, as in an archive.
             compiled._cache = KernelCache(function)
     return compiled

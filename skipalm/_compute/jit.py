@@ -25,7 +25,8 @@ _OPTIONS: dict[str, object] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
 }
-_INLINED = _OPTIONS | {"forceinline": True}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
+_INLINED = _INTERNAL | {"forceinline": True}
 _DISABLED = getattr(numba.config, "DISABLE_JIT", False)
 _KNOWN_VERSIONS = {f"0.{minor}" for minor in range(61, 69)}
 
@@ -69,8 +70,13 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], _compile(function, _OPTIONS))
 
 
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that only kernels call, which is quicker."""
+    return cast(Callable[P, R], _compile(function, _INTERNAL))
+
+
 def helper(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a function that only kernels call; LLVM inlines it into them."""
+    """Compile a subroutine that LLVM inlines into every caller."""
     return cast(Callable[P, R], _compile(function, _INLINED))
 
 

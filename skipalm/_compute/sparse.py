@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .jit import kernel
+from .jit import kernel, subroutine
 from .threads import parallel_for
 from .tiles import copy_transposed
 from .vectors import LINE, aligned_zeros, load, splat, store
@@ -34,7 +34,7 @@ def _gather(
         store(out, (i, 0), (even + odd) * scale)
 
 
-@kernel
+@subroutine
 def first_at_least(indices: Array, low: int, high: int, column: int) -> int:
     """Bisect the sorted ``indices[low:high]`` for ``column``."""
     if low == high or indices[low] >= column:

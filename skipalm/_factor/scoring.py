@@ -23,7 +23,6 @@ from .penalty import Penalty
 from .quadratic import Quadratic, sweep_columns
 from .simplex import sweep_on_simplex
 from .support import revise_own_supports
-from .sweeps import extrapolate
 from .terms import Terms
 
 _MOST_ENTRIES = 1 << 20  # Entries of Gram matrices that are held at a time.
@@ -60,9 +59,10 @@ class ScoringFactor(Entrywise):
     def _moved(self, x: Array, previous: Array, inertia: PerSample) -> Array:
         if not self.exact:
             return self.prox.rescaled(extrapolated_in_proportion(x, previous, inertia))
-        weights, out = np.array(inertia, x.dtype, ndmin=1), np.empty_like(x)
-        extrapolate(x, previous, weights, self.prox.floor, out)
-        return self.prox.rescaled(out)
+        out = x - previous
+        out *= np.asarray(inertia, x.dtype)
+        out += x
+        return self.prox.rescaled(np.fmax(out, self.prox.floor, out=out))
 
     def step(self, rule: StepRule) -> None:
         if self.shuffler is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compute.jit import helper, kernel
+from .._compute.jit import helper, kernel, subroutine
 from .._compute.tiles import copy_transposed
 from .._compute.vectors import (
     LINE,
@@ -54,7 +54,7 @@ def _clear(tile: Array) -> None:
         store(tile, (r, 0), splat(0, tile, WIDE))
 
 
-@kernel
+@subroutine
 def _close_gaps(seen: Array, weights: Array) -> None:
     for i in range(seen.size):
         present = seen[i] == seen[i]
@@ -62,7 +62,7 @@ def _close_gaps(seen: Array, weights: Array) -> None:
         seen[i] = seen[i] if present else seen.dtype.type(1)
 
 
-@kernel
+@subroutine
 def _accumulate(A: Array, tile: Array, out: Array) -> None:
     """Add ``A @ tile`` to ``out``, whose rows are a multiple of four."""
     last = A.shape[0] - 1
@@ -82,7 +82,7 @@ def _accumulate(A: Array, tile: Array, out: Array) -> None:
         store(out, (r + 3, 0), s3)
 
 
-@kernel
+@subroutine
 def _read(
     X: Array,
     transposed: bool,
@@ -185,7 +185,7 @@ def dense_sums(
                 store_some(to, (j, first), n, before + load(sums, (j, 0), WIDE))
 
 
-@kernel
+@subroutine
 def _add_rows(table: Array, where: Array, weights: Array, out: Array) -> None:
     """Add the rows ``where`` of ``table`` to ``out``, each times its weight."""
     for b in range(0, out.size, LINE // out.itemsize):
@@ -195,7 +195,7 @@ def _add_rows(table: Array, where: Array, weights: Array, out: Array) -> None:
         store(out, (b,), even + odd)
 
 
-@kernel
+@subroutine
 def _add_squares(
     table: Array, where: Array, weights: Array, k: int, out: Array
 ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compute.jit import kernel
+from .._compute.jit import kernel, subroutine
 from .._compute.threads import parallel_for
 from .._typing import Array
 from ..prox._top import keep_largest
@@ -10,7 +10,7 @@ from .penalty import Penalty
 from .quadratic import Quadratic, pair_index
 
 
-@kernel
+@subroutine
 def _move(w: Array, descent: Array, G: Array, j: int, value: float) -> None:
     change, w[j] = value - w[j], value
     if change != 0:
@@ -18,7 +18,7 @@ def _move(w: Array, descent: Array, G: Array, j: int, value: float) -> None:
             descent[m] -= change * G[j, m]
 
 
-@kernel
+@subroutine
 def _best_entrant(
     w: Array, descent: Array, G: Array, inverse: Array, leaver: int
 ) -> tuple[int, float]:

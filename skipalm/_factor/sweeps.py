@@ -43,22 +43,6 @@ def visits(n: int, n_sweeps: int, scrambled: bool) -> Array:
 
 
 @kernel
-def extrapolate(
-    x: Array, previous: Array, inertia: Array, floor: float, out: Array
-) -> None:
-    """Write the extrapolated point, clipped at ``floor``.
-
-    ``inertia`` has one entry, or one for each column. ``out`` may be ``previous``.
-    """
-    shared = inertia.size == 1
-    for j in range(x.shape[0]):
-        for i in range(x.shape[1]):
-            weight = inertia[0] if shared else inertia[i]
-            value = x[j, i] + weight * (x[j, i] - previous[j, i])
-            out[j, i] = value if value > floor else floor
-
-
-@kernel
 def sweep(
     x: Array,
     previous: Array,

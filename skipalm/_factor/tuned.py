@@ -19,7 +19,7 @@ from .penalty import Penalty
 from .quadratic import Quadratic, packed
 from .simplex import sweep_on_simplex
 from .support import revise_supports
-from .sweeps import extrapolate, sweep, sweep_with_row_limit, visits
+from .sweeps import sweep, sweep_with_row_limit, visits
 from .table import Table
 
 
@@ -55,8 +55,12 @@ class SweptFactor(Factor):
         self.n_sweeps = sweeps_for(data, len(x), penalty.axis)
 
     def extrapolated(self, inertia: PerSample) -> Array:
-        weights, out = np.array(inertia, self.x.dtype, ndmin=1), np.empty_like(self.x)
-        extrapolate(self.x, self.previous, weights, self.prox.floor, out)
+        """Call ``sweep`` for no sweeps, which spares compiling another kernel."""
+        x, (k, n), out = self.x, self.x.shape, np.empty_like(self.x)
+        weights, G = np.array(inertia, x.dtype, ndmin=1), np.zeros((k, k), x.dtype)
+        terms, tile = (1.0, 0.0, 0.0, self.prox.floor), own_scratch(2 * k, x.dtype)
+        none, order = G[:0], self.order[:0]
+        sweep(x, self.previous, weights, G, none, none, terms, order, out, tile, (0, n))
         return self.prox.rescaled(out)
 
     def step(self, rule: StepRule) -> None:

@@ -233,7 +233,7 @@ class Lasso:
         """
         k, n = len(self.atoms), len(X)
         if support is None and k <= min(_FEW, X.shape[1]) and n * k * k < _TRIFLE:
-            tight = replace(settings, max_iter=min(settings.max_iter, 100), tol=1e-8)
+            tight = replace(settings, max_iter=min(settings.max_iter, 300), tol=1e-8)
             if (found := self._by_sweeps(X, tight))[2].converged:
                 return found
         steps = min(_STEPS_PER_ITERATION * int(settings.max_iter), 100 * k)
