@@ -11,13 +11,13 @@ from .._sliding.canvas import Canvas, CodeSupport
 from .._sliding.events import strongest_nearby
 from .._sliding.target import Target
 from .._sliding.workspace import CodeStep, Workspace
-from .noise import correlation_sizes, deviations, probes
+from .noise import correlation_sizes, deviations, medians, probes
 from .places import LEAST_PLACES
 
 SHARE_OF_EVENTS = 0.1  # Of the strongest. The penalty shrinks each code by alpha.
 _DEVIATIONS = 3.0  # Of the noise, which then sets off few codes.
-_SEEN_DEVIATIONS = 4.0  # Of the background, whose heavier tails have been taken away.
-_TAKEN_AWAY, _STANDS_OUT = 2.0, 5.0  # In those deviations.
+_SEEN_DEVIATIONS = 3.5  # Of the background, whose tails are heavier.
+_STANDS_OUT = 5.0  # In those deviations.
 _NORMAL_WITHIN = 1.15  # The ratio of the deviations that different quantiles imply.
 
 
@@ -51,10 +51,8 @@ def _narrowed(target: Target, atoms: Array) -> tuple[Target, Array]:
 
 def _level(values: Array) -> float:
     """Return the root mean square of the rows' robust deviations. Zeros are gaps."""
-    sizes, counts = np.sort(abs(values), axis=1), np.count_nonzero(values, axis=1)
-    middles = sizes[np.arange(len(sizes)), -1 - counts // 2][counts > 0]
-    levels = deviations(middles[:, None])
-    return float(np.linalg.norm(levels) / np.sqrt(len(levels) or 1))
+    levels = deviations(medians(np.where(values, abs(values), np.nan)))
+    return float(np.linalg.norm(levels) / np.sqrt(np.count_nonzero(levels) or 1))
 
 
 def _is_normal(sizes: Array) -> bool:
@@ -76,30 +74,31 @@ def background(
 ) -> BackgroundNoise:
     """Measure a recording, given the peaks of its correlation with ``atoms``.
 
-    Dense events would raise even a median, so all that may be are taken away first.
+    Dense events would raise even a median, so they are taken away first: the clear
+    ones, and weak ones of which most have one sign, as noise has none.
     Where none stands out, all may be signal, as steady tones are.
     """
     wide, (target, atoms) = target, _narrowed(target, atoms)
     canvas, at = target.canvas, probes(target)
-    sizes = correlation_sizes(target.planes, atoms, at)
+    sizes, cells = correlation_sizes(target.planes, atoms, at), at + canvas.margin[1]
     ratios = heights / np.maximum(deviations(sizes), 1e-300)[found.atom]
-    taken = np.flatnonzero(ratios > _TAKEN_AWAY)
-    taken = taken[strongest_nearby(canvas, found.position[taken], heights[taken])]
-    events, clear = found[taken], ratios[taken] > _DEVIATIONS
-    outstanding, cells = ratios[taken] > _STANDS_OUT, at + canvas.margin[1]
-    if np.count_nonzero(outstanding) < LEAST_PLACES:
+    some = np.flatnonzero(ratios > 1)
+    some = some[strongest_nearby(canvas, found.position[some], heights[some])]
+    events, ratios = found[some], ratios[some]
+    if np.count_nonzero(ratios > _STANDS_OUT) < LEAST_PLACES:
         level = _level(wide.planes[:, cells]) if _is_normal(sizes) else 0.0
         return BackgroundNoise(max(level, white), 0.0)
     atoms = atoms.astype(target.values.dtype)
-    space = Workspace(target, Objective(0.0), events, np.zeros(len(taken), atoms.dtype))
+    space = Workspace(target, Objective(0.0), events, np.zeros(len(some), atoms.dtype))
     space.step_codes(CodeStep(atoms, 0.0, 0.0, 1.0, renew=False))
-    planes = space.residual.reshape(-1, canvas.plane)
+    kind, clear = 2 * events.atom + (space.x < 0), ratios > _DEVIATIONS
+    counts = np.bincount(kind, ~clear, 2 * len(atoms))
+    taken = clear | (counts[kind] > 2 * counts[kind ^ 1])
+    planes = target.residual(atoms, events, space.x * taken).reshape(-1, canvas.plane)
     spread = deviations(correlation_sizes(planes, atoms, at))
-    left = wide.values
-    if target is wide:  # The level would lose too much with the peaks of the noise.
-        left = target.residual(atoms, events, space.x * clear)
-    level = max(_level(left.reshape(-1, canvas.plane)[:, cells]), white)
-    return BackgroundNoise(level, float(np.median(spread[events.atom[outstanding]])))
+    level = max(_level((planes if target is wide else wide.planes)[:, cells]), white)
+    seen = np.median(spread[events.atom[ratios > _STANDS_OUT]])
+    return BackgroundNoise(level, float(seen))
 
 
 def automatic_alpha(heights: Array, white: float, seen: float) -> float:
