@@ -199,9 +199,11 @@ def read_samples(
     one_sample |= spatial == 1 and (axis is not None or isinstance(size, tuple | list))
     one_sample &= not stacked  # The first axis of a chunk always counts samples.
     if n_axes == 1 and not one_sample:
+        length = size if isinstance(size, int | np.integer) else "length"
+        hint = f", or for a signal give kernel_size one entry: ({length},)"
         raise ValueError(
             "Expected 2D array, got 1D array instead. Reshape your data with X[None] "
-            "if it is one sample, or for a signal give kernel_size one entry: (9,)."
+            f"if it is one sample{hint if fitting and not stacked else ''}."
         )
     if estimator.image_shape is not None or (
         n_axes <= 2 and axis is None and not one_sample

@@ -9,13 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks.samples import Samples
 from .._typing import Array, Input
+from ._decoder import SparseDecoding
 from ._dictionary import Dictionary
 from ._sliding.events import Events
-from ._transformer import SparseCoding
 
 
 def _draw_chunk(
-    chunk: Array, model: SparseCoding, atoms: Array | None, refit: bool
+    chunk: Array, model: SparseDecoding, atoms: Array | None, refit: bool
 ) -> Input:
     return (
         model.reconstruct(chunk, atoms, refit)
@@ -24,11 +24,11 @@ def _draw_chunk(
     )
 
 
-def _events_of(chunk: Array, _: None, model: SparseCoding) -> list[Events]:
+def _events_of(chunk: Array, _: None, model: SparseDecoding) -> list[Events]:
     return [model._events(chunk)]
 
 
-class ChunkedCoding(SparseCoding):
+class ChunkedCoding(SparseDecoding):
     """Without a fit, measures alpha once, on the samples that set it in memory."""
 
     _alpha_parameter: ClassVar[str]  # The one that ``_own_alpha`` reads first.
@@ -54,7 +54,7 @@ class ChunkedCoding(SparseCoding):
         self, X: Input, shape: tuple[int, ...], csr: bool = False
     ) -> Input:
         model = self._with_alpha(X) if self.transform_alpha is None else self
-        return SparseCoding._transform_chunks(model, X, shape, csr)
+        return SparseDecoding._transform_chunks(model, X, shape, csr)
 
     def _for_chunks(self, X: Input) -> Self:
         """Return a copy that codes every chunk with one alpha, and outlives a refit."""
@@ -81,7 +81,7 @@ class ChunkedCoding(SparseCoding):
 
     def _score_chunks(self, X: Input) -> float:
         check_is_fitted(self)
-        return SparseCoding._score_chunks(self._with_alpha(X), X)
+        return SparseDecoding._score_chunks(self._with_alpha(X), X)
 
     def _check_chunks(self, X: Input) -> Samples:
         if np.isnan(X.shape[1:]).any():

@@ -303,10 +303,8 @@ class ChunkedSliding:
 
     def alphas(self, atoms: Array, model: Objective) -> Alphas:
         heights = np.concatenate(self.shards.ask(_heights, self.make, atoms, model))
-        noise, factor = (
-            self.excerpt.background(atoms, model),
-            self.excerpt.unit / self.unit,
-        )
+        noise = self.excerpt.background(atoms, model)
+        factor = self.excerpt.unit / self.unit
         noise = noise and BackgroundNoise(noise.level * factor, noise.seen * factor)
         return self.guide.alphas(heights, atoms, noise, self.unit)
 

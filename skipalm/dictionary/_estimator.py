@@ -64,9 +64,9 @@ class ConvolutionalDictionaryLearning(LearnedAtoms):
         table, or several slow curves, it takes only a level that they share. None
         takes nothing.
     robust : bool or "auto", default="auto"
-        Whether the fit of a recording leaves out ``artefacts_``, broken channels, and
-        mixtures of the channels that hold only white noise. ``"auto"`` is True for
-        recordings, and False for other data.
+        Whether a recording's channels and times count less where their noise is far
+        above the usual, as in ``artefacts_``, and atoms avoid the mixtures of the
+        channels that hold only white noise. ``"auto"`` is True for recordings alone.
     whiten : bool, default=False
         Whether the misfit in a recording is measured in its noise's own spectrum. Use
         it for rhythms under 1/f noise. The atoms stay those of X itself.
@@ -156,7 +156,7 @@ class ConvolutionalDictionaryLearning(LearnedAtoms):
         The distance between the knots of the baseline; 0 if it is one level for all
         samples, and None if there is none.
     artefacts_ : ndarray of shape (n_artefacts, 3)
-        The sample, start and stop of each stretch that the fit left out.
+        The sample, start and stop of each stretch that lost most of its weight.
     error_ : ndarray of shape (n_iterations,)
         The objective after each iteration. With batches, all but the last are sums
         over a pass, during which the atoms moved.

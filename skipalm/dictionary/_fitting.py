@@ -169,10 +169,8 @@ def _open(estimator: LearnedAtoms, X: Input) -> Opened:
     if not is_dask(X):
         samples = read_first_samples(estimator, X)
         require_values(samples)
-        estimator.n_samples_seen_, estimator._unit = (
-            len(samples),
-            unit_for(samples.peak),
-        )
+        estimator.n_samples_seen_ = len(samples)
+        estimator._unit = unit_for(samples.peak)
         blank, model = blank_dictionary(params, samples)
         coder, found = local_coder(params, samples, blank)
         return Opened(

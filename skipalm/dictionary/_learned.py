@@ -107,10 +107,8 @@ class LearnedAtoms(ChunkedCoding):
         """Tell whether a fit has made atoms of this shape."""
         if not hasattr(self, "_atom_shape"):
             return False
-        blank, has_channels = (
-            np.empty((0, *self._atom_shape)),
-            self._channel_axis is not None,
-        )
+        blank = np.empty((0, *self._atom_shape))
+        has_channels = self._channel_axis is not None
         return (
             components.shape[1:] == to_public(blank, self._ndim, has_channels).shape[1:]
         )

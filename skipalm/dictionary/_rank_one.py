@@ -15,9 +15,11 @@ _SQUARINGS = 9  # Give the 512th power, which parts singular values 1% from each
 _ALTERNATIONS = 10
 
 
-def _unit(rows: Array) -> Array:
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    return rows / np.where(norms > 0, norms, 1)
+def unit_norms(atoms: Array) -> Array:
+    """Return each of ``atoms`` with the norm 1, unless it is zero."""
+    axes = tuple(range(1, atoms.ndim))
+    norms = np.sqrt(np.square(atoms).sum(axis=axes, keepdims=True))
+    return atoms / np.where(norms > 0, norms, 1)
 
 
 def _leading_vectors(matrices: Array) -> Array:
@@ -29,7 +31,7 @@ def _leading_vectors(matrices: Array) -> Array:
             break
         power = power @ power
     largest = np.einsum("jii->ji", power).argmax(axis=1)
-    return _unit(power[np.arange(len(power)), largest])
+    return unit_norms(power[np.arange(len(power)), largest])
 
 
 def factors(atoms: Array, positive: bool = False) -> tuple[Array, Array]:
@@ -43,13 +45,13 @@ def factors(atoms: Array, positive: bool = False) -> tuple[Array, Array]:
         patterns = _leading_vectors(matrices)
     else:
         waveforms = _leading_vectors(matrices.swapaxes(1, 2))
-        patterns = _unit(np.einsum("jct,jt->jc", matrices, waveforms))
+        patterns = unit_norms(np.einsum("jct,jt->jc", matrices, waveforms))
     largest = np.take_along_axis(patterns, abs(patterns).argmax(axis=1)[:, None], 1)
     patterns *= np.sign(largest)
     floor = 0.0 if positive else -np.inf
     waveforms = np.maximum(np.einsum("jct,jc->jt", given, patterns), floor)
     for _ in range(_ALTERNATIONS if positive else 0):
-        patterns = _unit(np.maximum(np.einsum("jct,jt->jc", given, waveforms), 0))
+        patterns = unit_norms(np.maximum(np.einsum("jct,jt->jc", given, waveforms), 0))
         waveforms = np.maximum(np.einsum("jct,jc->jt", given, patterns), 0)
     return patterns, waveforms.reshape(len(atoms), *atoms.shape[2:])
 

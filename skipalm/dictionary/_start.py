@@ -7,6 +7,7 @@ import numpy as np
 from .._compute.dense import product
 from .._typing import Array
 from ._objective import Objective
+from ._rank_one import unit_norms
 
 # Draws the given number of pieces of the data.
 Source = Callable[[int, np.random.RandomState], Array]
@@ -31,8 +32,7 @@ def varied_atoms(
         pieces *= np.where(pieces.sum(axis=(1, 2, 3), keepdims=True) < 0, -1, 1)
     shape = pieces.shape[1:]
     flat = model.on_atoms.onto_cone(pieces).reshape(len(pieces), -1)
-    norms = np.linalg.norm(flat, axis=1)
-    flat = flat / np.where(norms > 0, norms, 1)[:, None]
+    norms, flat = np.linalg.norm(flat, axis=1), unit_norms(flat)
     novelty = (norms > 1e-12 * norms.max()).astype(float)
     noise = model.on_atoms.onto_cone(rng.standard_normal((count, *shape)))
     atoms, strengths = noise.reshape(count, -1), np.zeros(count)
@@ -45,8 +45,7 @@ def varied_atoms(
         cosine = np.maximum(product(flat[best][None], flat.T)[0], model.floor)
         novelty = np.minimum(novelty, np.maximum(1 - cosine**2, 0))
     atoms[~atoms.any(axis=1), 0] = not model.zero_mean
-    norms = np.linalg.norm(atoms, axis=1, keepdims=True)
-    return (atoms / np.where(norms > 0, norms, 1)).reshape(count, *shape), strengths
+    return unit_norms(atoms).reshape(count, *shape), strengths
 
 
 def worth_a_code(strengths: Array, model: Objective) -> Array:

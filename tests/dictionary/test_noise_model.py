@@ -130,3 +130,23 @@ def test_a_refit_is_not_misled_by_noise_that_the_channels_share():
     loaded = pickle.loads(pickle.dumps(model))
     errors = [np.std(m.reconstruct(X, refit=True) - events) for m in (loaded, plain)]
     assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_loud_channel_whose_power_varies_is_not_taken_for_broken():
+    X, rng = recording(0)
+    background = signal.lfilter([1], [1, -0.9], rng.normal(0, 0.1, len(X)))
+    X = np.c_[X[:, 0] + background, rng.normal(0, 0.005, X.shape)]
+    model = learner().fit(X)
+    assert linalg.norm(model.components_[..., 0]) > 0.99
+    assert not model.artefacts_.size
+
+
+def test_small_frequent_events_do_not_raise_alpha_above_themselves():
+    rng, wide = np.random.default_rng(0), np.hanning(len(T))
+    x, small = rng.normal(0, 0.03, (24_000, 1)), np.arange(60, 23_900, 55)
+    small += rng.integers(-4, 5, len(small))
+    heights = np.where(np.arange(len(small)) % 6, 1, 0)[:, None]
+    shapes = 0.4 * heights * np.exp(-((T / 9) ** 2)) + (1 - heights) * 2 * wide
+    x[small[:, None] + T, 0] += shapes
+    model = learner(baseline=None).set_params(n_components=2).fit(x)
+    assert len(model.find_events(x).position) == pytest.approx(len(small), rel=0.03)

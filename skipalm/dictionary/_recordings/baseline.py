@@ -1,27 +1,26 @@
-"""The offset and drift of each channel: a cubic spline that passes under the events.
-
-It is a P-spline (Eilers and Marx 1996) on the means of short bins, with a slight
-penalty on second differences. Iteratively reweighted least squares fits it with the
-weights of Geman and McClure, ``1 / (1 + (r / s)^2)^2``.
-"""
+"""The offset and drift of each channel: a cubic spline that passes under the events."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache, lru_cache
+from functools import cache
 from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, linalg, ndimage, signal
+from scipy import ndimage, signal
 
+from ..._signal.spline import (
+    binned,
+    medians,
+    robust_spline,
+    spline_basis,
+    spline_values,
+)
 from ..._typing import Array
-from .noise import medians, spread_over
+from .noise import spread_over
 
 _BINS_PER_ATOM = 8  # Means over such bins keep all that the finest spline can follow.
 _FINEST, _STIFFEST = 4, 64  # Bins between knots: from half an atom to eight atoms.
-_STIFFNESS = 5e-5  # Bridges gaps. Ten times as much already loses a steep drift.
-_OFF_CENTRE = 0.08  # Of a bin.
 _ROUNDS, _TRIAL_ROUNDS = 6, 2  # Of reweighting.
-_OUTLIER = 4.0  # In median residuals: 2.7 standard deviations, if they are normal.
 _MOST_BINS = 2048  # Enough to tell whether there is drift.
 _MOST_DIRECTIONS = 3
 _MOST_VALUES = 1 << 18  # Of signals whose baselines are found together.
@@ -34,93 +33,6 @@ _OFFSET = 2.2  # The ratio of median residuals that a shared level must gain.
 _TRAIN = 5  # Events in each signal.
 _STANDS_OUT = 6.0  # In median sizes.
 _NEGLIGIBLE = 0.01  # Of the events' height.
-
-# The pairs of a segment's four coefficients, and their share in its two penalties.
-_FIRST, _SECOND = np.triu_indices(4)
-_D2, _D1 = np.diff(np.eye(4), 2, axis=0), np.array([0, -1, 1, 0])
-_CURVATURE, _TENSION = (_D2.T @ _D2)[_FIRST, _SECOND], _D1[_FIRST] * _D1[_SECOND]
-
-
-@lru_cache(16)
-def _segment(length: int) -> Array:
-    """Return the four cubic B-splines that reach a segment, at each of its entries."""
-    t = (np.arange(length) + 0.5) / length
-    return interpolate.BSpline.design_matrix(t, np.arange(-3.0, 5), 3).toarray().T
-
-
-def _evaluate(coefficients: Array, segment: Array) -> Array:
-    windows = np.lib.stride_tricks.sliding_window_view(coefficients, 4, axis=1)
-    return (windows.reshape(-1, 4) @ segment).reshape(len(coefficients), -1)
-
-
-def _binned(rows: Array, size: int) -> Array:
-    """Return the mean of each run of ``size`` entries.
-
-    It is NaN if the observed entries lie to one side, where a trend would bias it.
-    """
-    n_bins = rows.shape[1] // size
-    runs = rows[:, : n_bins * size].reshape(len(rows), n_bins, size)
-    means = runs @ np.full(size, 1 / size)
-    holed = np.isnan(means)
-    if holed.any():
-        seen = ~np.isnan(runs[holed])
-        counts, moments = seen.sum(axis=1), seen @ (np.arange(size) - (size - 1) / 2)
-        centred = abs(moments) < counts * max(size * _OFF_CENTRE, 0.51)
-        sums = np.nansum(runs[holed], axis=1, dtype=np.float64)
-        means[holed] = sums / np.where(centred, counts, np.nan)
-    return means
-
-
-def _least_squares(
-    values: Array, weights: Array, segment: Array, empty: Array
-) -> Array:
-    """Return the coefficients of each row's spline, all from one banded system.
-
-    Amid ``empty`` segments it also has tension, so that a long gap stays level.
-    """
-    (n_rows, n_segments), length = empty.shape, segment.shape[1]
-    products = segment[_FIRST] * segment[_SECOND]
-    sums = (products @ weights.reshape(-1, length).T).reshape(-1, *empty.shape)
-    moments = (segment @ (weights * values).reshape(-1, length).T).reshape(
-        4, n_rows, -1
-    )
-    # Stiffness fades with the weights, or a stretch once lost would never be regained.
-    held = weights.reshape(*empty.shape, length).mean(axis=2)
-    stiffness = _STIFFNESS * length * np.where(empty, 1, np.maximum(held, 0.01))
-    idle = ndimage.minimum_filter1d(empty, 5)
-    sums += _CURVATURE[:, None, None] * stiffness + _TENSION[:, None, None] * (
-        stiffness * idle
-    )
-    bands = np.zeros((4, n_rows, n_segments + 3))
-    right = np.zeros(bands.shape[1:])
-    for i, j, part in zip(_FIRST, _SECOND, sums, strict=True):
-        bands[j - i, :, i : i + n_segments] += part
-    for first, part in enumerate(moments):
-        right[:, first : first + n_segments] += part
-    bands[0] += 1e-10  # A row with nothing observed stays at zero.
-    solution = linalg.solveh_banded(
-        bands.reshape(4, -1), right.ravel(), lower=True, check_finite=False
-    )
-    return solution.reshape(n_rows, -1)
-
-
-def _robust_spline(bins: Array, segment: Array, from_below: bool, rounds: int) -> Array:
-    """Return coefficients, reweighting so that the outlying bins cease to count."""
-    level = medians(bins)
-    padding = (0, 0), (0, -bins.shape[1] % segment.shape[1])
-    centred = np.pad(bins - level, padding, constant_values=np.nan)
-    weights, values = 1.0 * ~np.isnan(centred), np.nan_to_num(centred)
-    empty = ~weights.reshape(len(bins), -1, segment.shape[1]).any(axis=2)
-    least = 1e-9 * abs(values).max(axis=1, keepdims=True) + 1e-300
-    for _ in range(rounds):
-        coefficients = _least_squares(values, weights, segment, empty)
-        residual = centred - _evaluate(coefficients, segment)
-        sizes = abs(residual)
-        scale = medians(np.where(residual < 0, sizes, np.nan) if from_below else sizes)
-        outlying = np.maximum(2 * residual, 0) if from_below else sizes
-        outlying /= _OUTLIER * np.maximum(scale, least)
-        weights = np.fmax(1 / np.square(1 + np.square(outlying)), 0)  # NaN gives 0.
-    return _least_squares(values, weights, segment, empty) + level
 
 
 class Baseline(NamedTuple):
@@ -141,13 +53,15 @@ class Baseline(NamedTuple):
         """Return the baseline of signals that lie along the last axis."""
         if not self.width:
             return np.broadcast_to(self.offsets[:, None, None], items.shape)
-        rows, segment = items.reshape(-1, items.shape[-1]), _segment(self.width)
+        rows, segment = items.reshape(-1, items.shape[-1]), spline_basis(self.width)
         in_bins = segment.reshape(4, -1, self.bin_size).mean(axis=2)
-        bins = _binned(rows, self.bin_size)
+        bins = binned(rows, self.bin_size)
         if rows.shape[1] > bins.shape[1] * self.bin_size:  # Reach the last entries too.
             bins = np.pad(bins, ((0, 0), (0, 1)), constant_values=np.nan)
-        coefficients = _robust_spline(bins, in_bins, self.from_below, rounds)
-        return _evaluate(coefficients, segment)[:, : rows.shape[1]].reshape(items.shape)
+        coefficients = robust_spline(bins, in_bins, self.from_below, rounds)
+        return spline_values(coefficients, segment)[:, : rows.shape[1]].reshape(
+            items.shape
+        )
 
     def of_each(self, items: Iterable[Array], rounds: int = _ROUNDS) -> Iterator[Array]:
         """Do as ``of`` for signals of any lengths, several at a time."""
@@ -192,7 +106,7 @@ def _excerpts(items: Sequence[Array] | Array, bin_size: int) -> Array:
     bins = np.full((count, len(items[0]), length // bin_size), np.nan)
     for row, chosen in zip(bins, np.arange(count) * len(spans) // count, strict=True):
         i, first = spans[chosen]
-        part = _binned(items[i][:, 0, first : first + length], bin_size)
+        part = binned(items[i][:, 0, first : first + length], bin_size)
         row[:, : part.shape[1]] = part
     return bins
 
@@ -205,7 +119,7 @@ def _levels(items: Sequence[Array] | Array, bin_size: int) -> tuple[float, float
     """
     highest = jump = 0.0
     for item in items:
-        bins = _binned(item[:, 0], bin_size)
+        bins = binned(item[:, 0], bin_size)
         n_blocks = max(bins.shape[1] // _STIFFEST, 1)
         size = bins.shape[1] // n_blocks
         if size < _STIFFEST // 2:
@@ -250,15 +164,15 @@ def find_baseline(
 
     @cache
     def sizes(bins_per_knot: int) -> Array:
-        segment = _segment(bins_per_knot)
-        spline = _evaluate(
-            _robust_spline(rows, segment, lifted, _TRIAL_ROUNDS), segment
+        segment = spline_basis(bins_per_knot)
+        spline = spline_values(
+            robust_spline(rows, segment, lifted, _TRIAL_ROUNDS), segment
         )
         return _by_channel(abs(rows - spline[:, : rows.shape[1]]).reshape(mixed.shape))
 
-    # The events' height. Glitches may well reach a higher quantile.
-    height = np.quantile(np.nan_to_num(sizes(_BINS_PER_ATOM)), 0.9)
-    floor = _NEGLIGIBLE * height + 1e-300
+    # The events' height. Glitches may reach the higher quantile, and would hide drift.
+    usual, height = np.quantile(np.nan_to_num(sizes(_BINS_PER_ATOM)), [0.9, 0.99])
+    floor = _NEGLIGIBLE * usual + 1e-300
 
     def left(bins_per_knot: int) -> Array:
         return medians(sizes(bins_per_knot)) + floor

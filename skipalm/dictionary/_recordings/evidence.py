@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._signal.spline import medians
 from ..._typing import Array
 from .._objective import Objective, mixed
 from .._sliding.canvas import Canvas, CodeSupport
 from .._sliding.events import strongest_nearby
 from .._sliding.target import Target
 from .._sliding.workspace import CodeStep, Workspace
-from .noise import correlation_sizes, deviations, medians, probes
+from .noise import correlation_sizes, deviations, probes
 from .places import LEAST_PLACES
 
 SHARE_OF_EVENTS = 0.1  # Of the strongest. The penalty shrinks each code by alpha.

@@ -5,7 +5,7 @@ from scipy import ndimage, special
 
 from ..._typing import Array
 from .._sliding.target import Target
-from .noise import Energies, spread_over
+from .noise import spread_over
 from .start import cut
 from .weights import ENOUGH_EVENTS, LOUD, SIGNIFICANT, Powers
 
@@ -15,22 +15,23 @@ _DOMINANT = 2.0  # In energies of all else within an atom's length.
 _LEAST_LENGTH = 16  # A shorter atom may well be mostly one entry.
 
 
-def impulses(target: Target, energies: Energies, noise: float, least: float) -> Array:
+def impulses(target: Target, noise: float, least: float) -> Array:
     """Return the mask of the moments that stand alone, with a norm above ``least``."""
-    (n_channels, _, length), beyond = target.canvas.atom_shape, energies.beyond(noise)
-    isolated = np.zeros(len(beyond), bool)
+    n_channels, _, length = target.canvas.atom_shape
+    squares, counts = target.energies(), target.counts()
+    beyond, isolated = squares - noise**2 * counts, np.zeros(len(counts), bool)
     if length < _LEAST_LENGTH:
         return isolated
-    at = np.flatnonzero(energies.squares > noise**2 * special.chdtri(n_channels, _ODDS))
+    at = np.flatnonzero(squares > noise**2 * special.chdtri(n_channels, _ODDS))
     for step in (-1, 1, -2, 2):
         at = at[beyond[at] > _ISOLATED * beyond.take(at + step, mode="clip")]
     for step in (-1, 1):  # Beside a gap, the peak of any event stands alone.
-        at = at[energies.counts.take(at + step, mode="clip") > 0]
+        at = at[counts.take(at + step, mode="clip") > 0]
     if not at.size:
         return isolated
     isolated[at] = True
     others = length * ndimage.uniform_filter1d(beyond * ~isolated, length)
-    return isolated & (beyond > _DOMINANT * others) & (energies.squares > least**2)
+    return isolated & (beyond > _DOMINANT * others) & (squares > least**2)
 
 
 def _above_events(target: Target, found: Array, limit: float) -> float:
@@ -54,16 +55,16 @@ def _above_events(target: Target, found: Array, limit: float) -> float:
     return 0.0
 
 
-def least_glitch(target: Target, energies: Energies, noise: float) -> float:
+def least_glitch(target: Target, noise: float) -> float:
     """Return the norm above which an impulse is a glitch; infinity if none is.
 
     They must be able to draw an atom away, and not be all that stands out.
     """
-    found = impulses(target, energies, noise, 0.0)
+    found = impulses(target, noise, 0.0)
     if not found.any():
         return np.inf
     near = ndimage.maximum_filter1d(found, target.canvas.atom_shape[2])
     strong, count = Powers(target.without(near)).events(noise)
     least = _above_events(target, found, LOUD * strong)
-    harmful = energies.squares[found].max() > max(strong / 4, least)
+    harmful = target.energies()[found].max() > max(strong / 4, least)
     return float(np.sqrt(least)) if harmful and count >= ENOUGH_EVENTS else np.inf

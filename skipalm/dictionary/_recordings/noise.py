@@ -1,7 +1,5 @@
 """The noise of a recording: its white part, and what atoms see of all of it."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft, special
 
@@ -17,25 +15,10 @@ _WINDOWS, _MOST_VALUES = (512, 2048), 1 << 21  # Give a deviation to 5% or bette
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Energies(NamedTuple):
-    """The sum of squares over the channels, and their number, in each cell."""
-
-    squares: Array
-    counts: Array
-
-    @classmethod
-    def of(cls, target: Target) -> "Energies":
-        squares = np.einsum("ci,ci->i", target.planes, target.planes)
-        return cls(squares.astype(np.float64), target.counts())
-
-    def beyond(self, noise: float) -> Array:
-        return self.squares - noise**2 * self.counts
-
-
-def _lowest_level(energies: Energies, length: int) -> float:
+def _lowest_level(target: Target, counts: Array) -> float:
     """Return the deviation of white noise whose weakest stretches are as weak."""
-    firsts = np.arange(0, len(energies.squares), max(length // 2, 8))
-    sums, counts = (np.add.reduceat(a, firsts) for a in energies)
+    firsts = np.arange(0, len(counts), max(target.canvas.atom_shape[2] // 2, 8))
+    sums, counts = (np.add.reduceat(a, firsts) for a in (target.energies(), counts))
     full = counts >= max(counts.max() / 2, 1)
     distinct, which = np.unique(counts[full], return_inverse=True)
     expected = special.chdtri(distinct, 1 - _LOWEST)[which]
@@ -56,17 +39,12 @@ def _spectral_floor(target: Target, counts: Array) -> float:
     return float(np.sqrt(np.quantile(power.mean(axis=(0, 1)), _LOWEST) / seen))
 
 
-def white_noise(target: Target, energies: Energies) -> float:
+def white_noise(target: Target) -> float:
     """Return the deviation of the noise that is there at all times and frequencies."""
-    level = _lowest_level(energies, target.canvas.atom_shape[2])
-    floor = _spectral_floor(target, energies.counts)
+    if not (counts := target.counts()).any():
+        return 0.0
+    level, floor = _lowest_level(target, counts), _spectral_floor(target, counts)
     return floor if floor < _WHITE * level else level
-
-
-def medians(values: Array) -> Array:
-    """Return each row's median without its NaN, as a column; 0 if it has no other."""
-    middle = np.count_nonzero(~np.isnan(values), axis=1) // 2
-    return np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), middle, None])
 
 
 def spread_over(indices: Array, count: int) -> Array:

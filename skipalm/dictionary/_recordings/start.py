@@ -69,10 +69,8 @@ class Pieces:
             fft.irfft(products, self.n_fft)[:, : self.length + 1], floor
         )
         every, lags = np.arange(len(correlations)), abs(correlations).argmax(axis=1)
-        heights, windows = (
-            correlations[every, lags].astype(np.float64),
-            self.windows(every, lags),
-        )
+        heights = correlations[every, lags].astype(np.float64)
+        windows = self.windows(every, lags)
         norms = np.sqrt(np.einsum("nct,nct->n", windows, windows))
         return (
             lags,

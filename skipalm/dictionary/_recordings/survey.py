@@ -8,7 +8,7 @@ from ..._typing import Array
 from .._sliding.target import Target
 from .channels import Channels, measure_channels
 from .glitches import impulses, least_glitch
-from .noise import Energies, white_noise
+from .noise import white_noise
 from .weights import ENOUGH_EVENTS, Powers, Weighting
 
 _LEAST_LENGTHS, _LEAST_LENGTH = 16, 32  # Of a recording, in atoms; and of such an atom.
@@ -66,8 +66,7 @@ class Survey:
     def weighted(self, target: Target) -> Target:
         """Return any part of the recording with its weights. A glitch has none."""
         if self.glitch < np.inf:
-            found = impulses(target, Energies.of(target), self.noise, self.glitch)
-            target = target.without(found)
+            target = target.without(impulses(target, self.noise, self.glitch))
         if self.weighting is None:
             return target
         return self.weighting.weighted(target, Powers(target))[0]
@@ -75,18 +74,12 @@ class Survey:
 
 def discounted(target: Target, weighted: Target) -> Array:
     """Return the mask of the observed entries that have lost most of their weight."""
-    if weighted.observed is None:
-        return np.zeros(target.planes.shape, bool)
-    low = weighted.observed.reshape(target.planes.shape) < 0.5
-    return low & target.seen
+    return target.seen & (weighted.roots < 0.5)
 
 
 def with_noise_levels(target: Target) -> Target:
     """Weigh a recording by its lasting noise alone. What is brief may be an event."""
-    energies, powers = Energies.of(target), Powers(target)
-    if not energies.counts.any():
-        return target
-    noise = white_noise(target, energies)
+    noise, powers = white_noise(target), Powers(target)
     weighted = Weighting.of(powers, noise).weighted(target, powers, brief=False)[0]
     kept = weighted is target or Powers(weighted).events(noise)[1] >= ENOUGH_EVENTS
     return weighted if kept else target
@@ -94,27 +87,22 @@ def with_noise_levels(target: Target) -> Target:
 
 def survey(target: Target, robust: bool) -> tuple[Survey, Target]:
     """Measure a recording without its baseline; return it with its weights too."""
-    energies = Energies.of(target)
-    if not energies.counts.any():
-        return Survey(0.0), target
-    noise = white_noise(target, energies)
+    noise = white_noise(target)
     if not robust:
         channels = measure_channels(target)._replace(others_are_white=False)
         return Survey(noise, channels=channels), target
-    found = Survey(noise, least_glitch(target, energies, noise))
-    clean = found.weighted(target)
+    glitch = least_glitch(target, noise)
+    clean = Survey(noise, glitch).weighted(target)
     powers = Powers(clean)
     weighted, rule = Weighting.of(powers, noise).weighted(clean, powers)
-    if weighted is not target:
-        found = replace(found, noise=white_noise(weighted, Energies.of(weighted)))
+    noise = noise if weighted is target else white_noise(weighted)
     channels = measure_channels(weighted)
-    noisy: list[int] = []
-    if weighted is not clean:
-        low = np.count_nonzero(discounted(clean, weighted), axis=1)
-        noisy = np.flatnonzero(2 * low > powers.counts.sum(axis=1)).tolist()
-        # On many channels, events may be too faint to show in the energy.
-        count = Powers(weighted).events(found.noise)[1]
-        if count < ENOUGH_EVENTS and channels.directions is None and not noisy:
-            return Survey(noise, found.glitch, None, measure_channels(clean)), clean
-    found = Survey(found.noise, found.glitch, rule, channels, tuple(noisy))
-    return found, weighted
+    if weighted is clean:
+        return Survey(noise, glitch, rule, channels), weighted
+    low = np.count_nonzero(discounted(clean, weighted), axis=1)
+    noisy = tuple(np.flatnonzero(2 * low > powers.counts.sum(axis=1)).tolist())
+    # Outliers are never all there is. On many channels, events may not show in energy.
+    count = Powers(weighted).events(noise)[1]
+    if count >= ENOUGH_EVENTS or channels.directions is not None or noisy:
+        return Survey(noise, glitch, rule, channels, noisy), weighted
+    return Survey(noise, glitch, None, measure_channels(clean)), clean

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..._typing import Array
+from .._rank_one import unit_norms
 from .._sliding.target import Target
 from .noise import correlation_sizes, deviations, probes
 
@@ -12,11 +13,6 @@ _STEPS = 4  # Shifts to a sample.
 _TWIN, _TWIN_WITH_ENDS = 0.98, 0.9
 _RELATED, _APART = 0.8, 2.8  # A cosine; and in deviations of the noise.
 _PAIR, _LESSER = 0.85, 0.15  # Of an atom, explained by a pair and by its lesser.
-
-
-def _unit(atoms: Array) -> Array:
-    norms = np.linalg.norm(atoms, axis=(1, 2), keepdims=True)
-    return atoms / np.where(norms > 0, norms, 1)
 
 
 def _correlations(atoms: Array, steps: int) -> Array:
@@ -29,7 +25,7 @@ def _correlations(atoms: Array, steps: int) -> Array:
 
 def leaders(atoms: Array) -> Array:
     """Return for each atom of a signal the first that is the same but for a shift."""
-    atoms, length = _unit(atoms[:, :, 0]), atoms.shape[3]
+    atoms, length = unit_norms(atoms[:, :, 0]), atoms.shape[3]
     cosines, power = abs(_correlations(atoms, _STEPS)), np.square(atoms).sum(axis=1)
     leader = np.arange(len(atoms))
     for i, j in np.argwhere(np.tril(cosines.max(axis=2), -1) > _TWIN_WITH_ENDS):
@@ -56,10 +52,8 @@ def confounded(
     planes = residual.reshape(-1, target.canvas.plane)
     for a, b in np.argwhere(np.tril(abs(cosines).max(axis=2), -1) > _RELATED):
         i, j, best = used[a], used[b], abs(cosines[a, b]).argmax()
-        sign, lag = (
-            np.sign(cosines[a, b, best]),
-            (best + length) % (2 * length) - length,
-        )
+        sign = np.sign(cosines[a, b, best])
+        lag = (best + length) % (2 * length) - length
         difference = sizes[i] * atoms[i]
         difference -= sign * sizes[j] * ndimage.shift(atoms[j], (0, 0, lag), order=0)
         noise = deviations(correlation_sizes(planes, difference[None], at))[0]
@@ -73,7 +67,7 @@ def doublets(atoms: Array) -> Array:
 
     A fit learns such atoms where events follow each other within an atom's length.
     """
-    atoms, length = _unit(atoms[:, :, 0]), atoms.shape[3]
+    atoms, length = unit_norms(atoms[:, :, 0]), atoms.shape[3]
     cosines, found = _correlations(atoms, 1), np.zeros(len(atoms), bool)
     lags = (np.arange(2 * length) + length) % (2 * length) - length
     power = np.square(atoms).sum(axis=1)

@@ -1,12 +1,12 @@
 """The weight of each channel at each time: the inverse of its noise's variance there.
 
-That variance is the usual one, u, plus the power that events cannot account for::
+That variance is the channel's usual one, u, raised by what events cannot account for::
 
-    w = u / (u + lasting + brief)
+    1 / w = (1 + lasting / u) (1 + brief / u)
 
-``lasting`` is the noise level of a channel, a running median of its power, as far as it
-exceeds 9 u and the power of a strong event. ``brief`` is what the energy of a window
-has beyond that of 16 strong events. Where the waveforms recur, both are zero.
+``lasting`` is the channel's noise level, a running median of its power, as far as it
+exceeds 9 u and the power of a strong event. ``brief`` is the power of a window beyond
+that of 16 strong events. Where the waveforms recur, both are zero.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ..._signal.spline import medians
 from ..._typing import Array
 from .._sliding.target import Target
-from .noise import medians, spread_over
+from .noise import spread_over
 from .places import LEAST_PLACES
 from .start import Pieces, cut, local_peaks, unit
 
@@ -28,6 +29,7 @@ _LASTING, _RAISED = 5, 9.0  # In atoms' lengths; and as a ratio of powers.
 # Cosines. Smooth noise reaches the first somewhere in a long stretch of itself.
 _ALIKE, _ALIKE_IF_LASTING, _SAME = 0.8, 0.92, 0.98
 _MOST_COMPARED = 32
+_VARIED, _RARE = 3.0, 0.005  # In median powers, which few windows of noise exceed.
 
 
 def runs(cells: Array) -> Array:
@@ -55,18 +57,21 @@ class Powers:
         return planes[:, :whole].reshape(len(planes), -1, self.size)
 
     def windowed(self, blocks: Array) -> Array:
-        return self.per_window * ndimage.uniform_filter1d(blocks, self.per_window)
+        return ndimage.correlate1d(blocks, np.ones(self.per_window))
 
-    def usual(self) -> float:
-        """Return the median power of a window, in the median live channel."""
-        sums = ndimage.convolve1d(self.sums, np.ones(self.per_window))
-        powers = sums / np.maximum(self.window_counts, 1)
-        usual = medians(
-            np.where(self.counts > 0, powers, np.nan)[:, :: self.per_window]
-        )
-        return float(np.median(usual[usual > 0])) if usual.any() else 0.0
+    def usual(self) -> Array:
+        """Return each channel's usual power, as a column. It is at least the median's.
 
-    def raised(self, usual: float) -> Array:
+        A loud channel whose power never varies holds no events, and gets the median's.
+        """
+        powers = self.windowed(self.sums) / np.maximum(self.window_counts, 1)
+        powers = powers[:, :: self.per_window]
+        own = medians(np.where(self.counts[:, :: self.per_window], powers, np.nan))
+        median = np.median(own[own > 0]) if own.any() else 0.0
+        steady = np.mean(powers > _VARIED * own, axis=1, keepdims=True) < _RARE
+        return np.where(steady, median, np.maximum(own, median))
+
+    def raised(self, usual: Array) -> Array:
         """Return each channel's running median where it is raised, and otherwise 0."""
         powers = self.sums / np.maximum(self.counts, 1)
         span, levels = max(_LASTING * self.per_window, 16) | 1, np.zeros_like(powers)
@@ -147,7 +152,7 @@ class Weighting:
     """The rule that gives the weights in any part of a recording."""
 
     noise: float  # The deviation of its white part.
-    usual: float  # The deviation of a usual window.
+    usual: Array  # That of each channel's usual window.
     strong: float  # The norm of a strong event.
     # The loud waveforms that recur, in lasting and in brief stretches.
     waveforms: tuple[Array | None, ...] = (None, None)
@@ -161,23 +166,25 @@ class Weighting:
 
     def scaled(self, factor: float) -> "Weighting":
         """Return the rule for the same data times ``factor``."""
-        noise, usual, strong = factor * np.array([self.noise, self.usual, self.strong])
-        return Weighting(noise, usual, strong, self.waveforms)
+        noise, strong = factor * self.noise, factor * self.strong
+        return Weighting(noise, factor * self.usual, strong, self.waveforms)
 
     def _excesses(self, powers: Powers, brief: bool) -> tuple[Array, Array]:
-        """Return the lasting and the brief variance of each block."""
+        """Return the lasting and the brief variance of each block, over the usual."""
         levels = powers.raised(self.usual**2)
         raised = np.maximum(levels - _RAISED * self.usual**2, 0)
         total, strong = raised.sum(axis=0), self.strong**2 / powers.length
         lasting = raised * np.maximum(total - strong, 0) / (total + 1e-300)
         window = powers.energies(self.noise, levels) / powers.length
-        return lasting, brief * np.maximum(window - LOUD * strong, 0)[None]
+        window = brief * np.maximum(window - LOUD * strong, 0)
+        usual = self.usual**2 + 1e-30 * strong + 1e-150
+        return lasting / usual, window[None] / usual.min()
 
     def weighted(
         self, target: Target, powers: Powers, brief: bool = True
     ) -> tuple[Target, "Weighting"]:
         """Return the target with its weights, and the rule with its waveforms."""
-        waveforms, floor = [], self.usual**2 + 1e-300
+        waveforms = []
         for excess, known, alike in zip(
             self._excesses(powers, brief),
             self.waveforms,
@@ -192,7 +199,7 @@ class Weighting:
                 events = _hold(target, spans * powers.size, known, alike)
                 for start, stop in spans[events]:
                     excess[:, start:stop] = 0
-                roots = np.sqrt(floor / (floor + excess)).astype(target.values.dtype)
+                roots = ((1 + excess) ** -0.5).astype(target.values.dtype)
                 blocks = np.arange(target.canvas.plane) // powers.size
                 target = target.times(roots.take(blocks, axis=1, mode="clip"))
             waveforms.append(known)

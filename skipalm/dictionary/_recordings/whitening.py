@@ -186,10 +186,8 @@ class WhitenedCoder:
     def settle(
         self, atoms: Array, codes: Matrix | None, model: Objective, settings: Settings
     ) -> Settled:
-        gains, (filtered, model) = (
-            self.whitener.gains(atoms),
-            self._inward(atoms, model),
-        )
+        gains = self.whitener.gains(atoms)
+        filtered, model = self._inward(atoms, model)
         settled = self.inner.settle(
             filtered, _scaled(codes, 1 / gains), model, settings
         )

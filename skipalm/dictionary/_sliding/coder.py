@@ -180,11 +180,9 @@ class SlidingCoder:
         self, space: Workspace, atoms: Array, rng: np.random.RandomState
     ) -> tuple[SlidingProblem, Workspace | narrow.NarrowWorkspace]:
         """Return the problem, and what holds its codes."""
-        atoms, model, finder = (
-            atoms.astype(space.x.dtype),
-            space.model,
-            self.guide.finder,
-        )
+        atoms = atoms.astype(space.x.dtype)
+        model = space.model
+        finder = self.guide.finder
         mixable = model.rank_one and not model.positive_dict
         holder: Workspace | narrow.NarrowWorkspace = space
         if mixable and narrow.pays(self.target, 2 * len(atoms)):
@@ -240,10 +238,8 @@ class SlidingCoder:
         coder, outside = self, 0.0
         if model.rank_one and narrow.pays(self.target, len(atoms)):
             basis, wide = narrow.spanning(factors(atoms)[0]), self.target.values
-            coder, atoms = (
-                replace(self, target=self.target.along(basis)),
-                mixed(basis, atoms),
-            )
+            coder = replace(self, target=self.target.along(basis))
+            atoms = mixed(basis, atoms)
             kept = coder.target.values
             outside = max(inner(wide, wide) - inner(kept, kept), 0) / 2
         space = coder.workspace(len(atoms), start, model)

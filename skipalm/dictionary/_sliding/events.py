@@ -102,10 +102,8 @@ def _propose(
     )[:, None]
     free = Objective(0.0, model.positive_code)
     none = CodeSupport(np.empty(0, np.int64), np.empty(0, np.int32))
-    space, single = (
-        Workspace(target, free, none, np.empty(0, dtype)),
-        canvas.with_channels(1),
-    )
+    space = Workspace(target, free, none, np.empty(0, dtype))
+    single = canvas.with_channels(1)
     for _ in range(_ROUNDS):
         old, blank = space.support, np.zeros(canvas.plane, dtype)
         cover = single.wrapped(single.subtract(blank, envelopes, old, -(space.x**2)))

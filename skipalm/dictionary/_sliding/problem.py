@@ -121,10 +121,8 @@ class SlidingProblem(Problem):
         rng: np.random.RandomState,
     ) -> None:
         self.space, self.model, self.finder, self.rng = space, model, finder, rng
-        self.components, self.codes = (
-            _ScaledAtoms(space, model, atoms),
-            _WorkingCodes(space, atoms),
-        )
+        self.components = _ScaledAtoms(space, model, atoms)
+        self.codes = _WorkingCodes(space, atoms)
         self.blocks = [self.codes, self.components]
         self._scale = space.energy()
         self._rounding = float(np.finfo(atoms.dtype).eps) ** 2 * 100 * self._scale

@@ -32,40 +32,37 @@ class Target:
         """Make gaps of ``cells``: a mask of all channels, or of one plane for all."""
         if not cells.any():
             return self
-        plane = self.canvas.plane
-        observed = np.ones_like(self.values) if self.observed is None else self.observed
-        values, observed = (
-            np.where(cells.reshape(-1, plane), 0, a.reshape(-1, plane)).ravel()
-            for a in (self.values, observed)
-        )
-        return replace(self, values=values, observed=observed)
+        cells = cells.reshape(-1, self.canvas.plane)
+        cleared = replace(self, values=np.where(cells, 0, self.planes).ravel())
+        return cleared.times(~cells)
 
     def times(self, roots: Array) -> "Target":
         """Multiply the weights by ``roots**2``: of all channels, or one for all."""
         if roots.min() == 1:
             return self
-        observed = np.ones_like(self.values) if self.observed is None else self.observed
-        observed = observed.reshape(-1, self.canvas.plane) * roots
-        return Target(self.canvas, (self.planes * roots).ravel(), observed.ravel())
+        values, observed = self.planes * roots, self.roots * roots
+        return Target(self.canvas, values.ravel(), observed.ravel())
 
     @property
     def planes(self) -> Array:
         return self.values.reshape(-1, self.canvas.plane)
 
     @property
+    def roots(self) -> Array:
+        """The root of the weight of each entry of ``planes``."""
+        if self.observed is None:
+            return np.broadcast_to(self.values.dtype.type(1), self.planes.shape)
+        return self.observed.reshape(self.planes.shape)
+
+    @property
     def seen(self) -> Array:
         """The mask of the entries of ``planes`` that have any weight."""
-        if self.observed is None:
-            return np.broadcast_to(self.canvas.inside, self.planes.shape)
-        return self.canvas.inside & (self.observed.reshape(self.planes.shape) > 0)
+        return self.canvas.inside & (self.roots > 0)
 
     @property
     def gaps_are_shared(self) -> bool:
         """Whether all channels have the same weights."""
-        if self.observed is None:
-            return True
-        planes = self.observed.reshape(-1, self.canvas.plane)
-        return bool((planes == planes[0]).all())
+        return self.observed is None or bool((self.roots == self.roots[0]).all())
 
     def along(self, basis: Array) -> "Target":
         """Return the mixtures of the channels that ``basis`` holds. Gaps are shared."""
@@ -78,6 +75,10 @@ class Target:
         if self.observed is None:
             return self.canvas.inside * float(self.canvas.n_channels)
         return self.seen.sum(axis=0, dtype=np.float64)
+
+    def energies(self) -> Array:
+        """Return the sum of squares over the channels in each cell of a plane."""
+        return np.einsum("ci,ci->i", self.planes, self.planes).astype(np.float64)
 
     def weigh(self, values: Array) -> Array:
         """Multiply by the roots. For a residual, that gives minus the gradient."""
