@@ -55,6 +55,14 @@ def test_the_order_of_the_rows_does_not_matter():
     assert match(model, np.vstack([ATOMS, atoms])) > 0.95
 
 
+@pytest.mark.parametrize("scale", [1.0, 2.0**-60, 2.0**100])
+def test_large_batches_in_float32_learn_the_same_atoms(scale):
+    options = {"batch_size": 3000, "max_iter": 2, "tol": 0, "dict_init": TALL[:16]}
+    expected = learner(**options).fit(TALL).components_
+    model = learner(alpha=0.4 * scale, **options).fit(np.float32(scale * TALL))
+    assert_allclose(model.components_, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("batch_size", [3, 130, 10_000])
 def test_max_iter_counts_passes_as_in_scikit_learn(batch_size):
     table = X[np.linalg.norm(X, axis=1) > 1][:300]

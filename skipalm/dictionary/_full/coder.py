@@ -80,7 +80,7 @@ class FullCoder:
             return FullCoder(items)
         squares = float(np.square(lengths).sum())
         summary = Summary(squares=squares, peak=self.data.peak, n_nonzero=items.size)
-        return FullCoder(items.astype(np.float64, copy=False), summary)
+        return FullCoder(items, summary)
 
     def artefacts(self) -> Array:
         return np.empty((0, 3), np.intp)
@@ -196,15 +196,17 @@ class FullCoder:
             return BatchSums(
                 G * unit**2, B * unit**2, sizes * unit, objective, codes, block
             )
-        X = self.data.X
-        codes, changes, _ = Lasso(flat, on_codes, unit).solve(X, _BATCH_CODES, support)
+        X = self.data.X  # A large batch in float32 would take longer to cast.
+        X = X.astype(np.result_type(X, self.data.rough_dtype(k)), copy=False)
+        lasso = Lasso(flat, on_codes, unit, X.dtype)
+        codes, changes, _ = lasso.solve(X, _BATCH_CODES, support)
         dense = codes.toarray()
         by_atom = dense.T if _BY_BLAS * codes.nnz > dense.size else codes.T
         with serial_blas:
-            G, B = by_atom @ dense * unit**2, by_atom @ X * unit
+            G, B = by_atom @ dense * unit**2, by_atom.astype(X.dtype) @ X
         sizes = np.bincount(codes.indices, abs(codes.data), k) * unit
         objective = self.data.loss(changes.sum()) * unit**2
-        return BatchSums(G, B, sizes, objective, codes, ExactCodes())
+        return BatchSums(G, B * np.float64(unit), sizes, objective, codes, ExactCodes())
 
     def learn_batch(
         self,

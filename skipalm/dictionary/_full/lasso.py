@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from sklearn.utils import Bunch
 
@@ -33,6 +34,7 @@ from ..._compute.vectors import (
 from ..._factor.data import Data
 from ..._factor.encode import encode
 from ..._factor.penalty import Penalty
+from ..._factor.quadratic import independence_of
 from ..._typing import Array, Matrix
 from ...engine._driver import Run
 from ...engine._settings import Settings
@@ -45,9 +47,9 @@ _ROUNDING = 1e-9  # Of the first correlation. A smaller violation is none.
 _SPOILT = 1e4  # Times that, on the support.
 _STEPS_PER_ITERATION = 8  # An iteration of coordinate descent has as many sweeps.
 _PROBED = 8  # Samples that tell how dense the codes are.
-# Of a support's squared size, per atom. Sweeps drew level between 16, for orthogonal
-# atoms, and 130. With more atoms than features they converge too slowly.
-_BREAK_EVEN = 48
+# Of a support's squared size, per atom. Sweeps draw level at the first for orthogonal
+# atoms, and their number grows as the root of the condition. The second is a cap.
+_BREAK_EVEN = 12, 130
 # So few atoms and so little work take milliseconds by sweeps, which a fit has compiled.
 _FEW, _TRIFLE = 32, 2e6
 _SWEPT = 1 << 17  # Codes that are swept at a time.
@@ -209,9 +211,14 @@ def _solve_each(
 
 
 class Lasso:
-    """The problem ``|x / unit - v @ atoms|^2 / 2 + penalty(v)``, for any sample x."""
+    """The problem ``|x / unit - v @ atoms|^2 / 2 + penalty(v)``, for any sample x.
 
-    def __init__(self, atoms: Array, penalty: Penalty, unit: float) -> None:
+    Samples in float32 meet the atoms in ``dtype``; all else is in float64.
+    """
+
+    def __init__(
+        self, atoms: Array, penalty: Penalty, unit: float, dtype: DTypeLike = np.float64
+    ) -> None:
         self.atoms, self.penalty, self.unit = atoms, penalty, unit
         k = len(atoms)
         width = -(-k // _BROAD_LANES) * _BROAD_LANES
@@ -222,7 +229,7 @@ class Lasso:
         energies = self.G.diagonal().copy()
         self.weights[:k] = (energies > 1e-200) / np.sqrt(np.maximum(energies, 1e-200))
         np.fill_diagonal(self.G, energies * (1 + _RIDGE))
-        self.columns /= unit
+        self.columns = (self.columns / unit).astype(dtype, copy=False)
 
     def solve(
         self, X: Array, settings: Settings, support: float | None = None
@@ -240,7 +247,7 @@ class Lasso:
         if support is None and n > 4 * _PROBED:
             probe = X[np.linspace(0, n - 1, _PROBED, dtype=int)]
             support = self._by_active_set(probe, steps, 0)[0].nnz / _PROBED
-        if support and support**2 > _BREAK_EVEN * k and k <= X.shape[1]:
+        if support and self._sweeps_are_quicker(support):
             return self._by_sweeps(X, settings)
         codes, changes = self._by_active_set(X, steps, support or 0)
         left = np.flatnonzero(np.isnan(changes))
@@ -252,6 +259,13 @@ class Lasso:
             (np.ones(left.size), (left, np.arange(left.size))), (n, left.size)
         )
         return codes + rows @ swept, changes, run
+
+    def _sweeps_are_quicker(self, support: float) -> bool:
+        """With more atoms than features they converge too slowly."""
+        (k, n_features), (least, most) = self.atoms.shape, _BREAK_EVEN
+        if k > n_features or (work := support**2 / k) <= least:
+            return False
+        return work > most or independence_of(self.G[:, :k]) > (least / work) ** 2
 
     def _by_active_set(
         self, X: Array, steps: int, support: float
