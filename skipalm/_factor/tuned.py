@@ -56,12 +56,14 @@ class SweptFactor(Factor):
 
     def extrapolated(self, inertia: PerSample) -> Array:
         """Call ``sweep`` for no sweeps, which spares compiling another kernel."""
-        x, (k, n), out = self.x, self.x.shape, np.empty_like(self.x)
-        weights, G = np.array(inertia, x.dtype, ndmin=1), np.zeros((k, k), x.dtype)
+        weights = np.array(inertia, self.x.dtype, ndmin=1)
+        k = 1 if weights.size == 1 else len(self.x)  # One row is read in its order.
+        x, previous = self.x.reshape(k, -1), self.previous.reshape(k, -1)
+        G, out, order = np.zeros((k, k), x.dtype), np.empty_like(x), self.order[:0]
         terms, tile = (1.0, 0.0, 0.0, self.prox.floor), own_scratch(2 * k, x.dtype)
-        none, order = G[:0], self.order[:0]
-        sweep(x, self.previous, weights, G, none, none, terms, order, out, tile, (0, n))
-        return self.prox.rescaled(out)
+        columns = 0, x.shape[1]
+        sweep(x, previous, weights, G, G[:0], G[:0], terms, order, out, tile, columns)
+        return self.prox.rescaled(out.reshape(self.x.shape))
 
     def step(self, rule: StepRule) -> None:
         if self.shuffler is not None:
