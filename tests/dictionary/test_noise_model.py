@@ -150,3 +150,12 @@ def test_small_frequent_events_do_not_raise_alpha_above_themselves():
     x[small[:, None] + T, 0] += shapes
     model = learner(baseline=None).set_params(n_components=2).fit(x)
     assert len(model.find_events(x).position) == pytest.approx(len(small), rel=0.03)
+
+
+def test_events_of_an_atoms_rare_sign_must_be_clearer():
+    X = recording(0)[0]
+    atom = WAVE / linalg.norm(WAVE)
+    for at, snr in [(120, 6.5), (360, -6.5), (600, -15)]:
+        X[at + T] = 0.04 * snr * atom
+    coder = ConvolutionalSparseCoder(atom[None], channel_axis=-1, transform_alpha=0.1)
+    assert set(coder.find_events(X).position) - set(TIMES) == {120, 600}

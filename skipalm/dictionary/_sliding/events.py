@@ -29,6 +29,7 @@ _ROUNDS, _PRUNINGS, _SWEEPS = 6, 4, 3
 # The share of the events that noise may give, and its chances to do so in one window.
 _FALSE_DISCOVERIES, _CHANCES = 0.01, 10
 _CLEAR = 5.0  # The ratio to noise from which an event counts towards its kind's rate.
+_PRIOR_EVENTS = 15  # Of each sign, so that a few events do not settle an atom's.
 # An envelope is the atom's energy, widened by this share of its size, and nowhere in
 # its window below this share of its peak.
 _WIDENING, _PEDESTAL = 0.25, 0.1
@@ -165,11 +166,15 @@ def _least_snr(space: Workspace, snr: Array) -> Array:
 
     Noise exceeds u about ``exp(-u^2 / 2)`` times for each of its chances (Rice 1944).
     So the more often an atom occurs with one sign, the less its events have to show.
+    Its rarer sign mostly fits pieces of other waves, and has to show up to twice that.
     """
     canvas, kind = space.canvas, 2 * space.support.atom + (space.x < 0)
     windows = max(canvas.shapes.prod(axis=1).sum() / prod(canvas.atom_shape[1:]), 1)
-    allowed = _FALSE_DISCOVERIES * (1 + np.bincount(kind, snr > _CLEAR)[kind])
-    return np.sqrt(2 * np.log(np.maximum(_CHANCES * windows / allowed, 100)))
+    counts = np.bincount(kind, snr > _CLEAR, kind.max(initial=0) + 2)
+    allowed = _FALSE_DISCOVERIES * (1 + counts[kind])
+    squares = 2 * np.log(np.maximum(_CHANCES * windows / allowed, 100))
+    odds = (counts[kind ^ 1] + _PRIOR_EVENTS) / (counts[kind] + _PRIOR_EVENTS)
+    return np.sqrt(squares * np.clip((1 + odds) / 2, 1, 4))
 
 
 def find_events(
