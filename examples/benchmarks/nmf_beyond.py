@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 from common import RANKS, load_matrix, main, table
-from first_release import evaluate
 from nmf_speed import objective, time_to
-from nmf_workloads import WORKLOADS
 from sklearn.decomposition import NMF
 
 from skipalm import SparseNMF, select_rank
@@ -48,42 +46,6 @@ def kullback_leibler(folder: Path) -> None:
     )
 
 
-def dense_kullback_leibler(folder: Path) -> None:
-    """the same for dense data, where scikit-learn is timed as a whole"""
-
-    def row(name: str) -> list[Any]:
-        X, options = WORKLOADS[name].load(folder), WORKLOADS[name].options
-        peer, model = (
-            partial(kind, random_state=0, **options) for kind in (NMF, SparseNMF)
-        )
-        target = 1.0001 * objective(peer().fit(X))
-        slow, peer_n = time_to(target, peer, X, 200)
-        fast, n = time_to(target, model, X, 200)
-        return [name, f"{slow:.3g} s ({peer_n})", f"{fast:.3g} s ({n})", slow / fast]
-
-    names = [name for name in WORKLOADS if name.endswith("KL")]
-    table(["data, rank", "scikit-learn", "skipalm", "speed-up"], map(row, names))
-
-
-def rank_time(folder: Path) -> None:
-    """select_rank on the cells, beside the first release; it needs a git clone"""
-    program = f"""
-        from pathlib import Path
-        from common import load_matrix, timed
-        from skipalm import select_rank
-
-        X = load_matrix(Path({str(folder.resolve())!r}), "pbmc")
-        select_rank(X[:900], [5], n_repeats=1)
-        ranks = [5, 10, 15, 20]
-        result = timed(lambda: select_rank(X, ranks, random_state=0)[0], 1)
-    """
-    (slow, before), (fast, now) = (evaluate(program, released=r) for r in (True, False))
-    table(
-        ["first release (rank)", "now (rank)", "speed-up"],
-        [[f"{slow:.3g} s ({before})", f"{fast:.3g} s ({now})", slow / fast]],
-    )
-
-
 def rank(folder: Path) -> None:
     """ten planted ranks, in 200 x 100 matrices with noise of 30% of their deviation"""
     pairs = []
@@ -96,4 +58,4 @@ def rank(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, kullback_leibler, dense_kullback_leibler, rank_time, rank)
+    main(__doc__, kullback_leibler, rank)

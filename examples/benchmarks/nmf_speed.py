@@ -182,20 +182,5 @@ def memory(folder: Path) -> None:
     table(["data", "scikit-learn", "skipalm"], rows())
 
 
-def rows(folder: Path) -> None:
-    """time per iteration with ten times the rows, over that with the rows once"""
-
-    def per_iteration(X: Any, k: int) -> float:
-        model = SparseNMF(k, max_iter=12, tol=0, random_state=0)
-        return min(np.median(np.diff(model.fit(X).history_.time)) for _ in range(3))
-
-    def ratio(name: str) -> list[Any]:
-        X = load_matrix(folder, name)
-        tall = (sparse.vstack if sparse.issparse(X) else np.vstack)([X] * 10)
-        return [name, per_iteration(tall, RANKS[name]) / per_iteration(X, RANKS[name])]
-
-    table(["data", "ratio"], map(ratio, RANKS))
-
-
 if __name__ == "__main__":
-    main(__doc__, quality, rcppml, compiled, limit, memory, rows)
+    main(__doc__, quality, rcppml, compiled, limit, memory)

@@ -30,7 +30,9 @@ import re, time
 import numpy as np
 from skipalm import deblur
 
-photo, start = np.load({file!r}), time.perf_counter()
+photo = np.load({file!r})
+deblur(photo[:200, :200], kernel_init=np.eye(5))  # Compile.
+start = time.perf_counter()
 kernel = deblur(photo)[1]
 seconds = time.perf_counter() - start
 peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
@@ -199,8 +201,12 @@ def memory(_: Path) -> None:
     photo = np.rint(signal.oaconvolve(scene, kernel, "valid", axes=(0, 1)))
     with tempfile.NamedTemporaryFile(suffix=".npy") as file:
         np.save(file.name, photo.astype(np.uint8))
-        row = evaluate(LARGE.format(file=file.name), released=False)
-    table(["seconds", "kernel", "MB of the process"], [row])
+        program = LARGE.format(file=file.name)
+        rows = [
+            [name, *evaluate(program, released=name != "now", commit=SECOND)]
+            for name in ("second release", "now")
+        ]
+    table(["version", "seconds", "kernel", "MB of the process"], rows)
 
 
 if __name__ == "__main__":
