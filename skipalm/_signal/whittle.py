@@ -4,13 +4,43 @@ The expected power is ``M = G S + N``, where log S and log N are linear in their
 coefficients. The cost is ``sum(count * (log M + P / M))``, plus a ridge.
 """
 
+from collections.abc import Iterable
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import fft, optimize, signal
 
 from .._compute.dense import gram
 from .._typing import Array
+
+_LEAST_FLANK = 16  # A steeper taper makes the sources on it look sharper.
+
+
+@lru_cache(32)
+def taper(n: int) -> Array:
+    """Return Tukey's window, with a mean square of 1."""
+    flanks = np.clip(2 * _LEAST_FLANK / n, 0.5, 1)
+    values = signal.windows.tukey(n + 2, flanks)[1:-1] if n > 8 else np.ones(n)
+    return (values / np.sqrt(np.mean(values**2))).astype(np.float32)
+
+
+def power_of(values: Array, shape: tuple[int, ...]) -> Array:
+    """Return the squared magnitudes of ``rfftn`` over the last axes."""
+    spectrum = fft.rfftn(values.astype(np.float32, copy=False), shape)
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def periodogram(windows: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """Return Welch's estimate, in which white noise has its variance everywhere.
+
+    SciPy's serves only one axis.
+    """
+    weights, total, count = reduce(np.multiply.outer, map(taper, shape)), np.zeros(1), 0
+    for window in windows:
+        centred = window - np.vdot(window, weights) / weights.sum()
+        total, count = total + power_of(centred * weights, shape), count + 1
+    return total / (max(count, 1) * weights.size)
 
 
 class PowerModel(NamedTuple):
@@ -44,15 +74,15 @@ def fit_power(
     terms, n, ridge, lower, upper = model
 
     def evaluate(x: Array) -> PowerFit:
-        noise, signal = (
+        noise, scene = (
             np.exp(
                 np.einsum("j,ji", x[at].astype(terms.dtype), terms[at]).clip(-60, 60)
             )
             for at in (slice(n), slice(n, None))
         )
-        mean = gain * signal + noise
+        mean = gain * scene + noise
         cost = np.sum(counts * (np.log(mean) + power / mean), dtype=float)
-        return PowerFit(float(cost + ridge @ x**2 / 2), x, noise, signal)
+        return PowerFit(float(cost + ridge @ x**2 / 2), x, noise, scene)
 
     fit, rows = evaluate(np.clip(start, lower, upper)), np.empty_like(terms)
     for _ in range(n_steps):

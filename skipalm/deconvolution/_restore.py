@@ -208,9 +208,8 @@ class Restorer:
         ceiling = ceiling_of(data, self.white if self.has_white else None)
         level = None if self.backgrounds is None else self.backgrounds[channel]
         # Dark lines on a bright ground are the light lines of the data turned over.
-        sparse = self.prior in ("points", "mixed") or not noise.gain
         if level is None:
-            sign = -1 if sparse and ceiling == np.inf and polarity(data) < 0 else 1
+            sign = -1 if ceiling == np.inf and polarity(data) < 0 else 1
         else:
             sign = side_of(data, level)
         if sign < 0:

@@ -13,9 +13,9 @@ from functools import lru_cache, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, linalg, ndimage, signal
+from scipy import fft, linalg, ndimage
 
-from ..._signal.whittle import PowerModel, fit_power
+from ..._signal.whittle import PowerModel, fit_power, periodogram, power_of, taper
 from ..._typing import Array
 from .._model import Noise
 from .gaps import filled
@@ -23,7 +23,6 @@ from .noise import order_of_differences
 
 _CELL_RATIO = {1: 1.08, 2: 1.18}  # Between a cell's frequencies; with more axes, 1.3.
 _SHORT = 128  # Along longer axes, a taper moves too little power to matter.
-_LEAST_FLANK = 16  # A steeper taper makes the sources on it look sharper.
 _STEEPEST = 4.0
 _MODEL_ERROR = 0.2  # Of a cell's power, however many frequencies it holds.
 _CLEANEST = 3e-3  # A spectrum is trusted down to this share of the data's deviation.
@@ -52,7 +51,6 @@ class SceneFit(NamedTuple):
 
 
 class _Axis(NamedTuple):
-    taper: Array
     sums: Array  # The matrix that sums frequencies into cells.
     leaks: Array  # The same, with the power that the taper moves between cells.
     squares: Array  # Of the frequencies.
@@ -62,16 +60,13 @@ class _Axis(NamedTuple):
 def _axis(n: int, ratio: float, half: bool) -> _Axis:
     index = np.rint(abs(fft.fftfreq(n)) * n)
     cell = np.unique(np.log1p(index) // np.log(ratio), return_inverse=True)[1]
-    flanks = np.clip(2 * _LEAST_FLANK / n, 0.5, 1)
-    taper = signal.windows.tukey(n + 2, flanks)[1:-1] if n > 8 else np.ones(n)
-    taper = taper / np.sqrt(np.mean(taper**2))
     kept = n // 2 + 1 if half else n
     sums = leaks = cell[:kept, None] == np.arange(cell.max() + 1)
     if n <= _SHORT:
-        leaks = linalg.circulant(abs(fft.fft(taper) / n) ** 2)[:, :kept] @ sums
+        leaks = linalg.circulant(abs(fft.fft(taper(n)) / n) ** 2)[:, :kept] @ sums
         leaks[1 : n - kept + 1] += leaks[: kept - 1 : -1]  # From the other half.
     squares = (2 * np.pi * index[:kept] / n) ** 2
-    return _Axis(*(a.astype(np.float32) for a in (taper, sums, leaks[:kept], squares)))
+    return _Axis(*(a.astype(np.float32) for a in (sums, leaks[:kept], squares)))
 
 
 def _summed(values: Array, matrices: Sequence[Array]) -> Array:
@@ -118,26 +113,19 @@ class Spectrum:
     def __init__(self, windows: Array) -> None:
         self.shape = shape = windows[0].shape
         ratio = _CELL_RATIO.get(len(shape), 1.3)
-        tapers, sums, self._leaks, self._squares = zip(
+        sums, self._leaks, self._squares = zip(
             *(_axis(n, ratio, i == len(shape) - 1) for i, n in enumerate(shape)),
             strict=True,
         )
-        taper = reduce(np.multiply.outer, tapers)
-        tapered = ((w - np.vdot(w, taper) / taper.sum()) * taper for w in windows)
-        power = reduce(np.add, map(self._power, tapered))
         self._sizes = reduce(np.multiply.outer, [s.sum(0) for s in sums]).ravel()
-        self.power = _summed(power, sums) / self._sizes / taper.size / len(windows)
+        self.power = _summed(periodogram(windows, shape), sums) / self._sizes
         # A taper makes neighbours alike, and the mean says nothing.
         self.counts = self._sizes.astype(float) * len(windows) / 1.35 ** len(shape)
         self.counts[0] = 0
         self.trusted = self.counts / (1 + _MODEL_ERROR**2 * self.counts)
 
-    def _power(self, values: Array) -> Array:
-        spectrum = fft.rfftn(values.astype(np.float32, copy=False), self.shape)
-        return spectrum.real**2 + spectrum.imag**2
-
     def cells(self, psf: Array) -> Cells:
-        power = self._power(_folded(psf, self.shape)) + np.float32(1e-20)
+        power = power_of(_folded(psf, self.shape), self.shape) + np.float32(1e-20)
         gain, squares = _summed(power, self._leaks), []
         low, middle = np.quantile(power.ravel()[::7], [0.25, 0.6])
         # A measured PSF's spectrum ends on a plateau, which is only its own noise.

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ..._typing import Array
 from .gaps import filled
+from .windows import Box, ranked
 
 SATURATED = 0.99  # Of white.
 NOISE_BELOW_BLACK = 0.1  # Of white. Data that go lower are signed, and have no floor.
@@ -78,35 +79,23 @@ def best_windows(
     n_pixels: int = _MOST_PIXELS,
 ) -> list[Array]:
     """Return views of ``shape``, with about ``n_pixels`` in all."""
-    corners = best_corners(items, shape, kernel_side, white, n_pixels)
-    return [items[n][:, i : i + shape[0], j : j + shape[1]] for n, i, j in corners]
+    chosen = best_boxes(items, shape, kernel_side, white, n_pixels)
+    return [items[n][:, *box] for n, box in chosen]
 
 
-def best_corners(
+def best_boxes(
     items: Sequence[Array] | Array,
     shape: tuple[int, ...],
     kernel_side: int,
     white: float,
     n_pixels: int = _MOST_PIXELS,
-) -> list[tuple[int, int, int]]:
-    """Return the item, the top and the left of each of those windows.
-
-    They are those with the most unsaturated edges, in their weaker direction.
-    """
-    area = shape[0] * shape[1]
-    corners = [
-        (n, top, left)
-        for n in range(0, len(items), 1 + len(items) * area // (100 * n_pixels))
-        for top in spread(items[n].shape[1], shape[0])
-        for left in spread(items[n].shape[2], shape[1])
-    ]
+) -> list[tuple[int, Box]]:
+    """Return where those lie: on the most unclipped edges, in the weaker direction."""
     # The windows of a large item are many, and fewer of their pixels tell them apart.
     thinning = min(int(np.sqrt(items[0][0].size / 2e5)), min(shape) // 32)
     stride = max(2, min(shape) // 200, thinning)
 
-    def information(corner: tuple[int, int, int]) -> float:
-        n, top, left = corner
-        window = items[n][:, top : top + shape[0], left : left + shape[1]]
+    def information(window: Array) -> float:
         grey = grey_of(window[:, ::stride, ::stride], white)
         clear = ndimage.minimum_filter(grey < SATURATED, 1 + kernel_side // stride // 2)
         down, right = (
@@ -116,19 +105,10 @@ def best_corners(
         tensor = [[np.sum(down**2), mixed], [mixed, np.sum(right**2)]]
         return np.linalg.eigvalsh(tensor)[0 if shape[0] > 1 else 1]
 
-    count = max(1, n_pixels // area)
-    if len(corners) > count:
-        corners = sorted(corners, key=information, reverse=True)[:count]
-    return corners
+    return ranked(items, shape, n_pixels // (shape[0] * shape[1]), information)
 
 
 def informative_parts(items: Sequence[Array], kernel_side: int, white: float) -> Array:
     """Return the best windows in grey, as (n, 1, height, width), with white at 1."""
     windows = best_windows(items, window_shape(items, kernel_side), kernel_side, white)
     return np.array([grey_of(window, white) for window in windows])[:, None]
-
-
-def spread(length: int, size: int) -> list[int]:
-    """Return the starts of windows that cover ``length``, overlapping by half."""
-    count = max(int(np.ceil(2 * length / size)) - 1, 1)
-    return np.linspace(0, length - size, count).astype(int).tolist()

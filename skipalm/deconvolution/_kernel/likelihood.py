@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
-from ..._signal.whittle import PowerModel, fit_power
+from ..._signal.whittle import PowerModel, fit_power, periodogram, power_of, taper
 from ..._typing import Array
 from .._inspect.gaps import filled
-from .._inspect.statistics import best_corners, grey_of, measure, spread, window_shape
+from .._inspect.statistics import best_boxes, grey_of, measure, window_shape
+from .._inspect.windows import boxes
 from .._model import around_origin
 from .._poses import Camera
 from .._priors.edges import Edges
@@ -37,38 +38,23 @@ class Likelihood:
             min(side, n - 1) // 8 * 8 if n > 32 else max(n - 1, 1)
             for n in data.shape[2:]
         )
-        tapers = [
-            signal.get_window(("tukey", 0.5), n) if n > 4 else np.ones(n) for n in grid
-        ]
-        taper = np.outer(*tapers).astype(np.float32)
-        powers = [
-            np.square(
-                abs(
-                    fft.rfft2(derivative[..., i : i + grid[0], j : j + grid[1]] * taper)
-                ),
-                dtype=float,
-            ).mean((0, 1))
-            for derivative in (
-                np.diff(data, axis=a) for a in (2, 3) if data.shape[a] > 1
-            )
-            for i in spread(derivative.shape[2], grid[0])
-            for j in spread(derivative.shape[3], grid[1])
-        ] or [np.zeros((1, 1))]
-        n_axes = sum(n > 1 for n in data.shape[2:])
-        power = np.mean(powers, axis=0) * n_axes / np.sum(taper**2)
-        # The taper smears the spectrum, so the model must be smeared alike.
-        overlaps = (
-            signal.correlate(t, t, method="direct")[len(t) - 1 :] / (t @ t)
-            for t in tapers
+        axes = [axis for axis in (2, 3) if data.shape[axis] > 1]
+        parts = (
+            plane[box]
+            for axis in axes
+            for plane in np.diff(data, axis=axis)[:, 0]
+            for box in boxes(plane.shape, grid)
         )
-        self.smear = np.outer(
-            *(np.maximum(o, np.roll(o[::-1], 1)) for o in overlaps)
-        ).astype(np.float32)
+        power = len(axes) * periodogram(parts, grid)
+        # The taper smears the spectrum, so the model must be smeared alike.
+        overlaps = (fft.irfft(power_of(taper(n), (n,)), n) / n for n in grid)
+        self.smear = np.outer(*overlaps)
         down, right = np.meshgrid(
             2 * fft.fftfreq(grid[0]), 2 * fft.rfftfreq(grid[1]), indexing="ij"
         )
         radius = np.hypot(down, right)
         self.band = band = (radius > BAND[0]) & (radius < BAND[1])
+        power = np.broadcast_to(power, band.shape)
         self.unit = float(power[band].mean()) if power[band].any() else 1.0
         self.power = (power[band] / self.unit + 1e-9).astype(np.float32)
         self.n_observed = max(band.mean() * data.size / 2, 1)
@@ -104,7 +90,7 @@ class Likelihood:
             min(fft.next_fast_len(2 * n - 1, real=True), most)
             for n, most in zip(kernel.shape[-2:], self.grid, strict=True)
         )
-        power = np.square(abs(fft.rfft2(kernel.astype(np.float32), reach)))
+        power = power_of(kernel, reach)
         power = power.mean(axis=0) if kernel.ndim > 2 else power
         lags = np.zeros(self.grid, np.float32)
         lags[around_origin(reach, self.grid)] = fft.fftshift(fft.irfft2(power, reach))
@@ -170,10 +156,10 @@ def log_likelihood(
     """Return that of ``kernel``, or else of a ``camera``, per frequency."""
     side = max(kernel.shape)
     shape = window_shape([item], side)
-    corners = best_corners([item], shape, side, white)
-    parts = [item[:, i : i + shape[0], j : j + shape[1]] for _, i, j in corners]
-    grey = np.array([grey_of(part, white) for part in parts])[:, None]
+    chosen = [box for _, box in best_boxes([item], shape, side, white)]
+    grey = np.array([grey_of(item[:, *box], white) for box in chosen])[:, None]
     if camera is not None:
         within = (np.argwhere(np.ones((4, 4))) + 1) / 5 * shape
-        kernel = camera.kernels(np.vstack([within + at[1:] for at in corners]))
+        corners = [(rows.start, columns.start) for rows, columns in chosen]
+        kernel = camera.kernels(np.vstack([within + corner for corner in corners]))
     return -Likelihood(grey, side, measure(grey).noise).fit(kernel).cost
