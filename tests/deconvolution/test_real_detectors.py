@@ -104,6 +104,20 @@ def test_stars_on_a_galaxy_keep_their_flux_and_are_no_outliers(rng, width):
     assert_allclose(fluxes[STARS > 0], STARS[STARS > 0], rtol=0.1)
 
 
+@pytest.mark.parametrize("lamp", [0, 300])
+def test_stars_in_a_photograph_are_not_discounted(rng, lamp):
+    """They are a little sharper than the kernel, and fit badly at first."""
+    scene, stars = data.camera()[:160, 200:360] / 730, np.zeros((160, 160))
+    stars[15, 10::20], stars[130, 130] = np.geomspace(1, 5, 8), lamp
+    seen = ndimage.convolve(scene + stars, bell(1.1, 5))
+    seen = np.rint(255 * rng.normal(seen, 0.005).clip(0, 1)).astype(np.uint8)
+    sharp = restore(seen, bell(1.4, 5), prior="texture")
+    before, after = (
+        ndimage.maximum_filter(a / 255 - scene, 5)[15, 10::20] for a in (seen, sharp)
+    )
+    assert (after > 0.6 * before).all()
+
+
 def test_the_mixed_prior_beats_each_of_its_parts(rng):
     truth = GALAXY + STARS
     seen, model = rng.poisson(ndimage.convolve(truth, PSF)), known(PSF)

@@ -17,6 +17,15 @@ _AMPLIFIED = 2.0  # The error of the sharp light, over the residual.
 _WIDEST_TOE = 0.3  # Of the blurred light.
 
 
+def beside_lamps(clipped: Array, kernel_shape: tuple[int, ...]) -> Array:
+    """Return where a lamp that ``clipped`` some pixel may have left its trail."""
+    mask, sides = (
+        np.asarray(clipped.any(axis=1))[:, None],
+        2 * np.array(kernel_shape) + 1,
+    )
+    return ndimage.maximum_filter(mask, sides, axes=(2, 3)) if mask.any() else mask
+
+
 def plausibility(residual: Array, variance: float) -> Array:
     """Return how far each pixel should count, from 0 to 1, as (n, 1, height, width).
 

@@ -10,7 +10,7 @@ from ...engine._problem import Problem
 from ...engine._settings import Settings
 from .._inspect.statistics import WEIGHT
 from .._model import DataTerm
-from .lamps import plausibility
+from .lamps import beside_lamps, plausibility
 from .spectral import Prior, SpectralImage
 
 _EASED_CURVATURE = 1.5  # A step of 4 / (3 L), the longest that full inertia bears.
@@ -31,15 +31,25 @@ class Easing(NamedTuple):
 
 
 class SpectralRestoration(Problem):
-    """Eases the weight and theta in. Pixels that fit far worse than most count less."""
+    """Eases the weight and theta in.
+
+    Beside clipped lamps, pixels that fit far worse than most count less. Elsewhere
+    that would erase stars, which fit badly until the last steps.
+    """
 
     _window = 3
 
     def __init__(
-        self, image: SpectralImage, weight: float, theta: float, easing: Easing
+        self,
+        image: SpectralImage,
+        weight: float,
+        theta: float,
+        easing: Easing,
+        lamps: Array,
     ) -> None:
         self.image, self.blocks = image, [image]
         self.weight, self.theta, self.easing = weight, theta, easing
+        self.lamps = lamps
         self._revise(0, np.inf, False)
 
     def objective(self) -> float:
@@ -47,7 +57,7 @@ class SpectralRestoration(Problem):
 
     def _revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         image, easing = self.image, self.easing
-        if changed := k in easing.weighed_after:
+        if (changed := k in easing.weighed_after) and self.lamps.any():
             self._weigh()
         left = max(1 - k / easing.n_steps, 0) if easing.n_steps else 0
         image.weight = self.weight / easing.weight ** (left**easing.haste)
@@ -60,6 +70,7 @@ class SpectralRestoration(Problem):
     def _weigh(self) -> None:
         image, term = self.image, self.image.term
         share = plausibility(term.errors(image.blurred()), WEIGHT / image.weight)
+        share = np.where(self.lamps, share, 1)
         term.weights = term.grid.padded(share) * (term.weights > 0)
 
 
@@ -76,5 +87,6 @@ def restore(
     image = SpectralImage(term, kernel, prior)
     image.curvature = _EASED_CURVATURE
     easing = easing._replace(n_steps=min(easing.n_steps, settings.max_iter // 2))
-    run = solve(SpectralRestoration(image, weight, theta, easing), settings)
+    lamps = beside_lamps(term.seen >= term.ceiling, kernel.shape[-2:])
+    run = solve(SpectralRestoration(image, weight, theta, easing, lamps), settings)
     return image.pixels()[term.grid.inside], run

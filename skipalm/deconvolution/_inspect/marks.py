@@ -118,7 +118,9 @@ def _add_stamps(
     groups = _grown(steep, _LETTER_GAP)
     if groups.mean() > _MOST_STAMPED:
         return
-    labels = ndimage.label(groups)[0]
+    labels, largest = ndimage.label(groups)[0], _LARGEST_BLOT
+    if kernel is not None:  # A star may be a little narrower than the kernel.
+        largest = min(largest, int(np.sum(kernel > kernel.max() / 5)) // 3)
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         group, part = labels[box] == label, filled(picture[:, *box])
         edges = steep[box] & group
@@ -130,7 +132,7 @@ def _add_stamps(
         drawn = contrast > contrast.max() / 5
         if kernel is not None and _is_trail(picture, box, background, drawn, kernel):
             continue
-        if edges.sum() <= _LARGEST_BLOT and drawn.sum() <= _LARGEST_BLOT:
+        if edges.sum() <= _LARGEST_BLOT and drawn.sum() <= largest:
             marks.faults[box] |= drawn
         else:
             solid = ndimage.binary_closing(edges, np.ones((3, 3))) | edges
