@@ -90,9 +90,10 @@ class Grid:
         return self.backward(spectrum)
 
     def transfer(self, kernel: Array) -> Array:
-        """Return the spectrum of a centred kernel."""
-        placed = np.zeros(self.shape, self.dtype)
-        placed[around_origin(kernel.shape, self.shape)] = kernel
+        """Return the spectrum of a centred kernel, or those of a stack."""
+        placed = np.zeros(kernel.shape[: -self.ndim] + self.shape, self.dtype)
+        index: Any = ..., *around_origin(kernel.shape[-self.ndim :], self.shape)
+        placed[index] = kernel
         return self.forward(placed)
 
     def lags(self, spectra: Array, shape: tuple[int, ...]) -> Array:
@@ -255,14 +256,12 @@ class DataTerm:
     def deviance(self, model: Array) -> float:
         """Return D, and set ``residual`` to the gradient of D / 2."""
         size, (gain, constant, *_) = int(np.prod(self.grid.shape)), self.noise
-        model, data, weights, out = (
+        model, data, weights, out = arrays = tuple(
             np.ascontiguousarray(a).reshape(-1, size)
             for a in (model, self.data, self.weights, self.residual)
         )
         if not gain:
-            task = partial(
-                _squares, (model, data, weights, out), self.ceiling, 1 / constant
-            )
+            task = partial(_squares, arrays, self.ceiling, 1 / constant)
             return parallel_sum(task, size, work=15 * data.size)
         least = self.noise.least
         noise = np.array([gain, (least - constant) / gain, least], np.float32)

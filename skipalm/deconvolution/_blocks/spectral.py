@@ -1,7 +1,7 @@
 """The tuned image block: steps in a metric that the FFT makes diagonal."""
 
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ...engine._problem import Stepper
 from ...engine._settings import EXACT_STEPS
 from ...engine._steps import StepRule
 from .._inspect.gaps import filled
-from .._model import DataTerm, Grid, around_origin
+from .._model import DataTerm, Grid
 
 
 class Prior(Protocol):
@@ -30,19 +30,12 @@ class Prior(Protocol):
 
 
 @kernel
-def _look_ahead(
-    now: Array,
-    before: Array,
-    transfer: Array,
-    beta: float,
-    out: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """Fill ``out`` with the spectra of the extrapolated images, and of their blur."""
+def _look_ahead(spectra: tuple[Array, ...], beta: float, start: int, stop: int) -> None:
+    """Fill in the spectra of the extrapolated images, and of their blur."""
+    transfer, now, before, ahead, drawn = spectra
     for plane in range(len(now)):
         gains = transfer[plane * len(transfer) // len(now)]
-        z, blurred = out[0, plane], out[1, plane]
+        z, blurred = ahead[plane], drawn[plane]
         for i in range(np.uintp(start), np.uintp(stop)):
             z[i] = now[plane, i] + scaled(now[plane, i] - before[plane, i], beta)
         for i in range(np.uintp(start), np.uintp(stop)):  # Apart, both are vectorised.
@@ -51,19 +44,11 @@ def _look_ahead(
 
 @kernel
 def _spectral_step(
-    spectra: tuple[Array, Array, Array, Array],
-    transfer: Array,
-    powers: Array,
-    constants: tuple[float, float, float, float],
-    start: int,
-    stop: int,
+    spectra: tuple[Array, ...], powers: Array, constants: Any, start: int, stop: int
 ) -> None:
-    """Overwrite the spectrum of the prior's gradient with that of the new image.
-
-    The other ``spectra`` are of the current and the previous image, and the residual.
-    """
+    """Overwrite ``new``, the spectrum of the prior's gradient, with the new image's."""
+    transfer, now, before, residual, new = spectra
     alpha, weight, curvature, step = constants
-    new, now, before, residual = spectra
     for plane in range(len(new)):
         gains = transfer[plane * len(transfer) // len(new)]
         for i in range(np.uintp(start), np.uintp(stop)):
@@ -109,22 +94,19 @@ class SpectralImage(Stepper):
         self.transfer, self.weight = transfers(self.term.grid, kernel), weight
 
     def step(self, rule: StepRule) -> None:
-        term, n = self.term, self.power.size
-        transfer = self.transfer.reshape(-1, n)
-        now, before = self.x.reshape(-1, n), self.previous.reshape(-1, n)
-        ahead, fourier = self.ahead, term.grid.planes
+        n, fourier, work = self.power.size, self.term.grid.planes, 15 * self.x.size
         given = self.beta, self.alpha, self.weight, self.curvature * self.theta
         beta, *constants = np.array([*given, 1 / rule.fixed()], np.float32)
-        work = 15 * self.x.size
-        look = partial(
-            _look_ahead, now, before, transfer, beta, ahead.reshape(2, -1, n)
-        )
-        parallel_for(look, n, work, 64)
-        residual = self._residual(ahead[1]).reshape(-1, n)
-        images = fourier.backward(ahead[0], self.spare)
+
+        def rows(*more: Array) -> tuple[Array, ...]:
+            spectra = self.transfer, self.x, self.previous, *more
+            return tuple(spectrum.reshape(-1, n) for spectrum in spectra)
+
+        parallel_for(partial(_look_ahead, rows(*self.ahead), beta), n, work, 64)
+        residual = self._residual(self.ahead[1])
+        images = fourier.backward(self.ahead[0], self.spare)
         new = fourier.forward(self.prior.gradient(images, self.theta))
-        spectra = new.reshape(-1, n), now, before, residual
-        move = partial(_spectral_step, spectra, transfer, self.power, (*constants,))
+        move = partial(_spectral_step, rows(residual, new), self.power, (*constants,))
         parallel_for(move, n, work, 64)
         self.previous, self.x = self.x, new
 
@@ -157,11 +139,7 @@ class SpectralImage(Stepper):
 
 def transfers(grid: Grid, kernels: Array) -> Array:
     """Return the spectra of one kernel, or of one for each sample, as (n, 1, ...)."""
-    kernels = kernels.reshape(-1, 1, *kernels.shape[-2:])
-    placed = np.zeros((len(kernels), 1, *grid.shape), grid.dtype)
-    rows, columns = around_origin(kernels.shape[2:], grid.shape)
-    placed[..., rows, columns] = kernels
-    return grid.forward(placed)
+    return grid.transfer(kernels.reshape(-1, 1, *kernels.shape[-2:]))
 
 
 def framed(

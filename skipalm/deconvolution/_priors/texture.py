@@ -71,11 +71,9 @@ def _shrink_band(
         e0, e1, e2, e3 = most * has_first / e0, most / e1, most / e2, most / e3
         for c in range(n_channels):
             d0, d1, d2, d3 = _analyse(*_four(band, c, p, 0, j, 1))
-            d0, d1, d2, d3 = _synthesise(d0 * e0, d1 * e1, d2 * e2, d3 * e3)
-            store(work, (c, 0, j), d0)
-            store(work, (c, 1, j), d1)
-            store(work, (c, 2, j), d2)
-            store(work, (c, 3, j), d3)
+            parts = _synthesise(d0 * e0, d1 * e1, d2 * e2, d3 * e3)
+            for i in range(SIDE):
+                store(work, (c, i, j), parts[i])
     for c in range(n_channels):
         for j in range(_LANES, size - _LANES, _LANES):
             d0, d1, d2, d3 = _four(work, c, 0, 1, j, -1)
