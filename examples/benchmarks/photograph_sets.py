@@ -30,11 +30,21 @@ class Outcome(NamedTuple):
     name: str
     before: float
     after: float
-    seconds: float
+    seconds: float  # Of the processor.
 
 
 def read(file: Path) -> Any:
     return np.asarray(Image.open(file).convert("RGB"))
+
+
+def compressed(cases: Iterator[Case]) -> Iterator[Case]:
+    """Yield the cases as JPEG at quality 75. Floats have their white at 1."""
+    for case in cases:
+        if case.blurred.dtype == np.uint8:
+            yield case._replace(blurred=as_jpeg(case.blurred))
+        else:
+            stored = np.rint(255 * case.blurred.clip(0, 1)).astype(np.uint8)
+            yield case._replace(blurred=as_jpeg(stored) / 255)
 
 
 def lai(folder: Path) -> Iterator[Case]:
@@ -49,32 +59,24 @@ def lai_sample(folder: Path) -> Iterator[Case]:
 
 
 def lai_jpeg(folder: Path) -> Iterator[Case]:
-    """Yield that sample at quality 75, without the saturated scenes."""
-    for case in lai_sample(folder):
-        if "saturated" not in case.name:
-            yield case._replace(blurred=as_jpeg(case.blurred))
+    """Yield that sample as JPEG, without the saturated scenes."""
+    return compressed(c for c in lai_sample(folder) if "saturated" not in c.name)
 
 
-def gyro(folder: Path) -> Iterator[Case]:
+def gyro(folder: Path, step: int = 1) -> Iterator[Case]:
     """Yield Lai's unsaturated scenes under each of his four recorded camera paths."""
     paths = np.load(folder / "lai" / "gyro.npz")
     for path in (1, 2, 3, 4):
-        for file in sorted((folder / "lai" / "sharp").glob("[!s]*.png")):
+        files = sorted((folder / "lai" / "sharp").glob("[!s]*.png"))
+        for file in files[(path - 1) % step :: step]:
             sharp, rng = read(file), np.random.default_rng(path)
             blurred = turned(sharp, paths[f"path_{path}"], rng)
             yield Case(f"{file.stem}_path_{path}", blurred, partial(warped_psnr, sharp))
 
 
-def gyro_half(folder: Path) -> Iterator[Case]:
-    """Yield every second case, so that each scene has two paths."""
-    return (case for i, case in enumerate(gyro(folder)) if (i + i // 8) % 2 == 0)
-
-
-def gyro_jpeg(folder: Path) -> Iterator[Case]:
-    """Yield each of those scenes once, with the paths in turn, at quality 75."""
-    for i, case in enumerate(gyro(folder)):
-        if i % 4 == i // 8:
-            yield case._replace(blurred=as_jpeg(case.blurred))
+def gyro_sample(folder: Path) -> Iterator[Case]:
+    """Yield each of those scenes once, with the paths in turn."""
+    return gyro(folder, step=4)
 
 
 def koehler(folder: Path) -> Iterator[Case]:
@@ -111,9 +113,9 @@ def run(cases: Iterator[Case]) -> list[Outcome]:
     for case in cases:
         if not outcomes:
             deblur(case.blurred[:200, :200], kernel_init=np.eye(5))
-        start = time.perf_counter()
+        start = time.process_time()
         sharp, _ = deblur(case.blurred, case.kernel_size)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         before, after = case.score(case.blurred), case.score(sharp)
         outcomes.append(Outcome(case.name, before, after, seconds))
     return outcomes

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,8 @@ from skipalm.metrics import aligned_psnr
 RUN = """
 from pathlib import Path
 import photograph_sets as sets
-result = sets.run(sets.{name}(Path({folder!r})))
+cases = sets.{name}(Path({folder!r}))
+result = sets.run(sets.compressed(cases) if {jpeg} else cases)
 """
 LARGE = """
 import re, time
@@ -40,8 +41,10 @@ result = seconds, len(kernel), round(int(peak) * 1024 / 1e6)
 """
 
 
-def measured(name: str, folder: Path, released: bool = False) -> list[Outcome]:
-    program = RUN.format(name=name, folder=str(folder.resolve()))
+def measured(
+    name: str, folder: Path, released: bool = False, jpeg: bool = False
+) -> list[Outcome]:
+    program = RUN.format(name=name, folder=str(folder.resolve()), jpeg=jpeg)
     rows = evaluate(program, released=released, commit=SECOND)
     return [Outcome(*row) for row in rows]
 
@@ -87,22 +90,17 @@ def rotation(folder: Path) -> None:
     summarise(measured("gyro", folder), {**paths, "all": ""})
 
 
-def rotation_half(folder: Path) -> None:
-    """every second one of those cases"""
-    paths = {f"path {n}": f"_path_{n}" for n in (1, 2, 3, 4)}
-    summarise(measured("gyro_half", folder), {**paths, "all": ""})
-
-
-def rotation_jpeg(folder: Path) -> None:
-    """eight of those cases as JPEG at quality 75"""
-    summarise(measured("gyro_jpeg", folder), {"all": ""})
+def other_jpeg(folder: Path) -> None:
+    """the other sets as JPEG at quality 75, with eight cases of rotation"""
+    for name in ("gyro_sample", "koehler", "standard", "levin"):
+        summarise(measured(name, folder, jpeg=True), {name: ""})
 
 
 def verdict(folder: Path) -> None:
     """both errors of the verdict, and the gamma, on crops that it was not set on"""
     warnings.filterwarnings("ignore", "No blur was found")
     records = []
-    for crop in crops(folder, seed=2, repeats=2):
+    for crop in crops(folder, seed=3, repeats=2):
         model = BlindDeconvolver()
         sharp = model.fit_transform([crop.photo])[0]
         before, after = (
@@ -180,17 +178,17 @@ def real(folder: Path) -> None:
 
 
 def times(folder: Path) -> None:
-    """seconds for a picture, beside the last release"""
+    """processor seconds for a picture, beside the last release"""
 
-    def row(name: str, average: Callable[[Any], Any]) -> Iterator[Any]:
+    def row(name: str) -> Iterator[Any]:
         runs = [measured(name, folder, released) for released in (True, False)]
-        then, now = (float(average([o.seconds for o in run])) for run in runs)
-        yield from [f"{name}, {average.__name__}", then, now, now / then]
+        then, now = (float(np.mean([o.seconds for o in run])) for run in runs)
+        yield from [name, then, now, now / then]
         yield from (f"{np.mean([o.after for o in run]):.2f}" for run in runs)
 
     table(
         ["set", "last release", "now", "ratio", "PSNR then", "PSNR now"],
-        map(list, map(row, ["lai_sample", "levin"], [np.median, np.mean])),
+        map(list, map(row, ["lai_sample", "levin", "gyro_sample"])),
     )
 
 
@@ -210,17 +208,5 @@ def memory(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    turning = rotation, rotation_half, rotation_jpeg
-    main(
-        __doc__,
-        lai,
-        jpeg,
-        *turning,
-        verdict,
-        sharp,
-        koehler,
-        unseen,
-        real,
-        times,
-        memory,
-    )
+    scored = lai, jpeg, rotation, koehler, unseen, other_jpeg
+    main(__doc__, *scored, verdict, sharp, real, times, memory)

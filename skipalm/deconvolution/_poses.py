@@ -133,11 +133,14 @@ class Camera(NamedTuple):
 
     @property
     def roll(self) -> float:
-        """The degrees within which the camera rolled for 96% of the exposure."""
+        """The degrees of roll, scaled up from the middle 80% of the exposure.
+
+        The ends of the range hold stray poses.
+        """
         rolls, weights = self.poses.offsets[:, 0], self.poses.weights
         order = np.argsort(rolls)
-        ends = np.interp([0.02, 0.98], weights[order].cumsum(), rolls[order])
-        return float(np.degrees(np.ptp(ends) * _ROLL / self.side))
+        ends = np.interp([0.1, 0.9], weights[order].cumsum(), rolls[order])
+        return float(np.degrees(np.ptp(ends) / 0.8 * _ROLL / self.side))
 
     def kernels(self, points: Any) -> Array:
         """Return the kernel at each of (n, 2) rows and columns."""

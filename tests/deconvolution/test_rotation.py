@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -27,14 +28,14 @@ def moved(points, shift, roll, focal=360):
     return focal * rays[:, :2] / rays[:, 2:]
 
 
-def shaken(scene):
+def shaken(scene, shifts=SHIFTS):
     centre = (np.array(scene.shape) - 1) / 2
     points = np.argwhere(np.ones(scene.shape)) - centre
     frames = [
         ndimage.map_coordinates(
             scene, (moved(points, -shift, -roll) + centre).T, order=1, mode="reflect"
         )
-        for shift, roll in zip(SHIFTS, ROLLS, strict=True)
+        for shift, roll in zip(shifts, ROLLS, strict=True)
     ]
     blurred = np.mean(frames, axis=0).reshape(scene.shape)
     blurred += np.random.default_rng(0).normal(size=scene.shape)
@@ -70,6 +71,12 @@ def test_a_roll_is_found_and_removed(model, sharp):
     assert error(sharp) < 0.6 * error(PHOTO)
 
 
+def test_a_pure_roll_is_found_though_the_centre_is_sharp():
+    photo, model = shaken(SCENE, 0 * SHIFTS), BlindDeconvolver(21)
+    assert error(model.fit_transform([photo])[0]) < 0.8 * error(photo)
+    assert model.rotation_ == pytest.approx(2.5, abs=0.7)
+
+
 @pytest.mark.parametrize("place", [(40, 40), (159.5, 179.5), (40, 320), (280, 320)])
 def test_kernel_at_has_the_extent_of_the_trail_there(model, place):
     point = np.subtract([place], [159.5, 179.5])
@@ -95,6 +102,12 @@ def test_pickles_and_large_tiles_keep_the_places(model, sharp, monkeypatch):
     monkeypatch.setattr(_restore, "_SPECTRAL_TILE", 300**2)
     tiled = pickle.loads(pickle.dumps(model)).transform([PHOTO])[0]
     assert 0 < error(tiled, sharp) < error(sharp) / 2
+
+
+def test_dask_chunks_that_cut_the_picture_keep_the_places(model, sharp):
+    lazy = model.transform(da.from_array(PHOTO[None], chunks=(1, 100, 150)))
+    assert isinstance(lazy, da.Array)
+    assert_allclose(lazy.compute(scheduler="synchronous")[0], sharp, atol=1e-3)
 
 
 def test_a_frame_does_not_move_the_centre(sharp):

@@ -17,7 +17,7 @@ from . import constants
 from .constants import Style
 from .kernel import KernelBlock, Moments, PoseBlock, emphasis, moments
 from .scene import Level
-from .shapes import tidied
+from .shapes import length, tidied
 
 _ABSURD = 1e6  # No sound step leaves a misfit this many times the data's energy.
 
@@ -33,7 +33,7 @@ class Candidate:
         if stiffness := max(style.background, level.stiffness):
             prior = Bounded(prior, *level.bounds, stiffness=stiffness)
         self.image = SpectralImage(self.term, kernel, prior, refresh=constants.REFRESH)
-        self.emphasis = emphasis(self.term, self.image.x, style)
+        self.emphasis = emphasis(self.term, self.image.x, style, kernel.ndim > 2)
         self.pixels = self.term.data  # The sharp images, as of their last step.
         self.energy = float(np.square(self.term.seen).sum()) + self.term.seen.size
 
@@ -79,13 +79,16 @@ class Candidate:
 class TurningCandidate(Candidate):
     """The same for a level in patches, whose kernels come from a ``grid`` of poses."""
 
-    def __init__(
-        self, level: Level, grid: Array, perspective: float, style: Style, polish: bool
-    ) -> None:
+    def __init__(self, level: Level, grid: Array, perspective: float) -> None:
         self.level, self.perspective = level, perspective
         self.grid = grid.astype(np.float32)
         self.box = Poses.of(grid, perspective).box(level.places, constants.MARGIN - 1)
-        super().__init__(level, self._kernels(), style, polish)
+        super().__init__(level, self._kernels(), constants.TURN_STYLE, polish=False)
+
+    def step_image(self, rule: StepRule, weight: float) -> float:
+        """While the blur is short, only a low weight keeps it out of the cartoon."""
+        most = constants.DOT_WEIGHT + constants.TRAIL_WEIGHT * length(self.kernel) ** 2
+        return super().step_image(rule, min(weight, most))
 
     def _kernels(self) -> Array:
         poses = Poses.of(self.grid, self.perspective)

@@ -100,7 +100,6 @@ SECOND_SURVEY = (
     Style(weight=2.0, evenness=1.0),
     Style(weight=2.0, evenness=1.0, background=0.5, camera=True, flatten=0.8),
     Style(weight=0.8, whitening=0.8, axes=0.2, background=0.5, flatten=0.8),
-    Style(weight=1.5, whitening=0.6, flatten=1.0),
 )
 AGREEMENT = 0.93  # The cosine above which two kernels are the same finding.
 REFINE_STYLE = Style(REFINE_THETAS, REFINE, whitening=0.25, axes=0.2, flatten=1.0)
@@ -115,6 +114,9 @@ PRINT_STYLE = REFINE_STYLE._replace(
     thetas=tuple(np.geomspace(12, 10_000, 14).tolist()),
     prior=REFINE._replace(cut=3.0, faintest=0.04),
 )
+# Where edges cannot tell a kernel from its mirror image, both run for so many levels.
+# Such a kernel has often lost part of its trail, so the mirror is flattened on each.
+MIRROR_LEVELS, MIRROR_FLATTEN = 3, 0.7
 POLISH_STYLE = Style(POLISH_THETAS, POLISH, whitening=0.25, axes=0.2)
 
 # Noise thins a trail, above all in polishing, and the result then keeps some blur.
@@ -125,21 +127,23 @@ WIDENING = 0.5  # The Gaussian that then makes up for that.
 
 LEAST_TURNING_SIDE = 300  # The longer side from which "auto" looks for rotation.
 TURN_LEVELS, TURN_ROUNDS = 3, 5
-TURN_STYLE = Style(prior=SURVEY._replace(faintest=0.04), weight=0.7, evenness=1.0)
-POSE_STYLE = CLEAN_STYLE._replace(weight=2.0, evenness=1.0, flatten=0.8)
-POSE_POLISH_STYLE = POLISH_STYLE._replace(
-    prior=POLISH._replace(faintest=0.03), evenness=1.0, flatten=1.0
-)
+TURN_STYLE = Style(prior=SURVEY._replace(faintest=0.06), weight=0.7, flatten=0.65)
+DOT_WEIGHT, TRAIL_WEIGHT = 250.0, 15.0  # The most is the first + the second * length^2.
+FAINTEST_PATCH = 0.35  # Of the typical contrast. A fainter patch is raised no further.
 PERSPECTIVES = 0.0, 0.5, 1.0  # From a long lens to one as long as the picture is wide.
-CLEAR_GAIN = 0.015  # In sharpness: a kernel that needs no TURN, or a lead that decides.
-LAST_TIE, LEAST_LEAD = 0.7, 0.003  # From this scale on, this lead decides for rotation.
-TURNING_ERROR = (
-    0.006  # Of the contrast: what one kernel for a whole tile adds to noise.
-)
+CLEAR_GAIN = 0.015  # In sharpness: a gain or a lead that decides on any level.
+LEAST_LEAD = 0.003  # At full size, this one decides for rotation.
 PATCHES = 10  # Along the longer side,
 KERNELS_PER_PATCH = 3  # unless a patch would be narrower than this many kernels.
 PATCH_SIDE = 160  # Of a larger patch, only the middle is used.
 N_PATCHES = 8, 32  # The least and the most that are used.
+
+# --- The weights for restoring ---
+
+HIDDEN_NOISE = 0.5  # The share that counts of the variance which JPEG has hidden.
+# A blur varies if the gaps in the spectrum hold this many times the noise. One kernel
+# for a whole tile or picture then errs by this share of the contrast.
+VARYING_NOISE, VARYING_ERROR = 2.0, 0.006
 
 # --- Gamma ---
 
@@ -151,7 +155,6 @@ GAMMA_LEAD = 0.1  # The share by which it must gain more than a gamma of 1.
 WINDOW = 192  # The least side of a periodogram.
 BAND = 0.03, 0.7  # Of the Nyquist frequency. JPEG empties what lies above.
 FIT_STEPS, QUICK_FIT_STEPS = 20, 2
-HIDDEN_NOISE = 0.5  # The share that counts of the variance which JPEG has hidden.
 
 # --- The verdict ---
 
@@ -159,7 +162,9 @@ BLOCK = 32  # The side of the squares in which sparsity is measured,
 EDGE_BLUR = 0.8  # after a Gaussian of this width.
 WIENER, WIENER_ERROR = 3000.0, 0.003  # N / S is the first times (noise f)^2, or more.
 SPECTRUM_SHARE = 0.25  # The weight of the log-likelihood, beside sharpness.
-LEAST_EVIDENCE = 0.01  # About one small sharp picture in twenty reaches it.
+# Few sharp pictures of up to so many pixels reach this evidence. In larger ones, chance
+# falls as the root of the pixels that are judged.
+LEAST_EVIDENCE, SMALL_PICTURE = 0.013, 256**2
 LEAST_REFINEMENT = 0.015  # What must be gained, per frequency, to leave a given kernel.
 SIMPLE_SIDE = 31  # Discs and lines are sought up to this size, or the kernel's,
 CLEAR_SHARE = 0.85  # and win with this share of the free kernel's log-likelihood,

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._typing import Array
 from ...engine._settings import Settings
-from .._inspect.statistics import WEIGHT
 from .._poses import Camera, Poses
 from .._task import FoundBlur, Task
 from . import constants
@@ -30,7 +29,7 @@ class SearchFitter:
         blur, gamma = self.problem.leader()
         if isinstance(blur, Poses):
             return self._turning_blur(blur, gamma)
-        return self._blur(self._placed(blur), gamma, spectral_noise=0.0)
+        return self._blur(self._placed(blur), gamma)
 
     def conclude(self) -> FoundBlur:
         task, scene = self.task, self.scene
@@ -39,15 +38,24 @@ class SearchFitter:
         if isinstance(kernel, Poses):
             if self._is_credible(kernel, gamma):
                 return self._turning_blur(kernel, gamma)
-            return self._blur(self._placed(np.ones((1, 1))), task.gamma or 1.0, 0.0)
+            return self._blur(self._placed(np.ones((1, 1))), task.gamma or 1.0)
         side = max(*kernel.shape, constants.SIMPLE_SIDE)
         level = scene.level(1.0, gamma, side, constants.REFINE_PIXELS)
         shape = tuple(min(side, n) for n in task.shape)
         likelihood = Likelihood(level.data, max(shape), level.noise)
+        varies = False
         if known is None:
-            kernel, gamma = self._judged(cropped(kernel, shape), gamma, likelihood)
+            free = cropped(kernel, shape)
+            kernel, gamma = self._judged(free, gamma, likelihood)
+            if kernel is free and scene.is_grainy:
+                # Noise thins a trail, but the mean of several is too wide already.
+                varies = (
+                    likelihood.fit(free).noise > constants.VARYING_NOISE * level.noise
+                )
+                kernel = free if varies else widened(free, constants.WIDENING)
+            kernel = kernel if kernel is task.start else self._placed(kernel)
         noise = likelihood.fit(kernel).noise * scene.statistics(gamma).contrast
-        return self._blur(kernel, gamma, noise)
+        return self._blur(kernel, gamma, noise, varies)
 
     def _known(self, kernel: Array) -> tuple[Array, float]:
         """Return a given kernel, with the gamma that suits it."""
@@ -75,24 +83,21 @@ class SearchFitter:
             if gain < chance + constants.LEAST_REFINEMENT:
                 return task.start, gamma
         elif not self._is_credible(kernel, gamma):
-            return self._placed(np.ones((1, 1))), task.gamma or 1.0
-        if kernel is free and self.scene.is_grainy:
-            kernel = widened(free, constants.WIDENING)
-        return self._placed(kernel), gamma
+            return np.ones((1, 1)), task.gamma or 1.0
+        return kernel, gamma
 
     def _is_credible(self, blur: Array | Poses, gamma: float) -> bool:
         if not self.task.check_blur or self.task.start is not None:
             return True
-        return evidence(self.scene, blur, gamma) >= constants.LEAST_EVIDENCE
+        size = max(self.scene.sample.size / constants.SMALL_PICTURE, 1)
+        return evidence(self.scene, blur, gamma) * size**0.5 >= constants.LEAST_EVIDENCE
 
     def _turning_blur(self, poses: Poses, gamma: float) -> FoundBlur:
         task, inner = self.task, np.array(self.scene.grey.shape[2:])
         centre = self.scene.corner + (inner - 1) / 2
         camera = Camera(poses, task.items[0].shape[1:], centre, int(inner.max()))
-        found = self._blur(self._placed(camera.kernels([centre])[0]), gamma, 0.0)
-        error = constants.TURNING_ERROR * self.scene.statistics(gamma).contrast
-        weight = task.weight or 1 / (1 / found.weight + error**2 / WEIGHT)
-        return replace(found, weight=weight, camera=camera)
+        kernel = self._placed(camera.kernels([centre])[0])
+        return replace(self._blur(kernel, gamma, varies=True), camera=camera)
 
     def _placed(self, kernel: Array) -> Array:
         """Centre ``kernel`` in the task's shape, or in the least square it needs."""
@@ -102,7 +107,13 @@ class SearchFitter:
         kernel = trimmed(kernel)
         return padded(kernel, tuple(min(max(kernel.shape), n) for n in self.task.shape))
 
-    def _blur(self, kernel: Array, gamma: float, spectral_noise: float) -> FoundBlur:
+    def _blur(
+        self,
+        kernel: Array,
+        gamma: float,
+        spectral_noise: float = 0.0,
+        varies: bool = False,
+    ) -> FoundBlur:
         light, fine = (self.scene.statistics(gamma, share) for share in (1.0, 0.0))
         # JPEG moves noise out of the finest scale. If resizing has erased its step,
         # the spectrum still shows some of that.
@@ -112,7 +123,8 @@ class SearchFitter:
         to_values = of_values / light.noise if of_values > 0 < light.noise else 1.0
         if self.task.noise is not None:
             noise = self.task.noise / to_values
-        weight, theta = light.weights(noise)
+        error = varies * constants.VARYING_ERROR * light.contrast
+        weight, theta = light.weights(float(np.hypot(noise, error)))
         noise *= to_values
         return FoundBlur(
             kernel,

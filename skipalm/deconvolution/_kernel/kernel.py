@@ -27,16 +27,19 @@ class Moments(NamedTuple):
     variance: float  # Of one residual.
 
 
-def emphasis(term: DataTerm, spectra: Array, style: Style) -> Array:
-    """Return how much each frequency counts, given the ``spectra`` of the data."""
+def emphasis(term: DataTerm, spectra: Array, style: Style, each: bool) -> Array:
+    """Return how much each frequency counts, given the ``spectra`` of the data.
+
+    With ``each``, that depends on the sample, as a patch may show edges of one angle.
+    """
     down, right = term.grid.frequencies
-    weights = np.ones(spectra.shape[2:], np.float32)
-    if style.whitening:
-        power = np.square(abs(spectra)).sum((0, 1)) * Edges(2).power(down, right)
-        power = ndimage.gaussian_filter(power, constants.WHITENING_BLUR)
-        floor = np.median(power) + 1e-12 * power.max() or 1.0
-        weights *= (1 + power / floor) ** -style.whitening
-    if style.axes and term.grid.shape[0] > 1:
+    power = np.square(abs(spectra)).sum(axis=1)
+    power = power if each else power.sum(axis=0, keepdims=True)
+    power *= Edges(2).power(down, right)
+    power = ndimage.gaussian_filter(power, constants.WHITENING_BLUR, axes=(1, 2))
+    floor = np.median(power, (1, 2), keepdims=True) + (1e-12 * power.max() or 1.0)
+    weights = (1 + power / floor) ** -style.whitening
+    if term.grid.shape[0] > 1:
         a, b = np.sin(np.pi * down) ** 2, np.sin(np.pi * right) ** 2
         oblique = 4 * a * b / np.maximum(a + b, 1e-12) ** 2
         weights *= (oblique + constants.AXIS_FLOOR) ** style.axes

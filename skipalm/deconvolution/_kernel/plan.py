@@ -21,11 +21,6 @@ class Round(NamedTuple):
     weight: float  # For data without noise.
 
 
-POLISHING = [
-    Round(Phase.POLISH, 1.0, constants.POLISH_WEIGHT)
-] * constants.POLISH_ROUNDS
-
-
 def plan(
     picture_side: float, kernel_side: int, *, coarse: bool, polish: bool
 ) -> list[Round]:
@@ -48,7 +43,8 @@ def plan(
         rounds += [Round(Phase.REFINE, scale, weight)] * constants.REFINE_ROUNDS
     if not polish:
         return rounds + rounds[-1:] * constants.LAST_ROUNDS
-    return rounds + POLISHING
+    last_round = Round(Phase.POLISH, 1.0, constants.POLISH_WEIGHT)
+    return rounds + [last_round] * constants.POLISH_ROUNDS
 
 
 def turning_rounds(survey: list[Round]) -> list[Round]:

@@ -13,7 +13,7 @@ from .._task import Task
 from . import constants
 from .candidate import Candidate
 from .constants import Style
-from .plan import POLISHING, Phase, Round, plan, stretched, turning_rounds
+from .plan import Phase, Round, plan, stretched, turning_rounds
 from .scene import Level, Scene
 from .shapes import boxed, likeness, seed, zoomed
 from .sharpness import Sharpness, sharpest
@@ -66,10 +66,11 @@ class Pyramid(Problem):
             polish=not scene.is_grainy,
         )
         self.cut_short = len(self.rounds) > settings.max_iter
-        if self.cut_short or settings.tol == 0:
+        self.fixed_length = self.cut_short or settings.tol == 0
+        if self.fixed_length:
             self.rounds = stretched(self.rounds, settings.max_iter)
         self.survey = [round_ for round_ in self.rounds if round_.phase is Phase.SURVEY]
-        extra = (turning_rounds(self.survey) + POLISHING) * scene.may_turn
+        extra = turning_rounds(self.survey) * scene.may_turn
         self.most_rounds = min(len(self.rounds + self.survey + extra), self.max_iter)
         self.survey_styles: tuple[Style, ...] = constants.FIRST_SURVEY
         self.surveyed: list[Array] = []  # The kernels on which the surveys ended.
@@ -80,7 +81,8 @@ class Pyramid(Problem):
         self.levels: dict[float, Level] = {}  # Of the present round, by gamma.
         self.uniform: list[Candidate] = []  # With one kernel for the whole picture,
         self.scale = 1.0  # on a level of this scale.
-        self.turning: Turning | None = None
+        self.mirror_levels = 0  # On which the second of them is still to run.
+        self.turnings: list[Turning] = []
         self.candidates: list[Candidate] = []  # Both blocks hold this list.
         self.images = _Images(self.candidates)
         self.blocks = [self.images, _Kernels(self.candidates)]
@@ -89,19 +91,18 @@ class Pyramid(Problem):
             self.round = self.rounds[0]
             start = seed(task.shape) if task.start is None else task.start
             if task.rotation and scene.may_turn and not self.survey:
-                self.turning = Turning(scene, start, self.round.scale, self.gamma, 2)
-            self._enter([start] * len(self._styles()))
+                self.turnings = [Turning(scene, start, self.round.scale, self.gamma)]
+            self._enter([start] * (len(self.survey_styles) if self.survey else 1))
 
     def leader(self) -> tuple[Array | Poses, float]:
         """Return the best kernel or poses so far, at full size, and their gamma."""
-        if self.turning and self.round.phase is not Phase.TURN:
-            rival = self._sharpest() if self.uniform else None
-            lead = self.turning.lead(self.gammas, rival)
+        rival = self._sharpest() if self.uniform else None
+        if self.turnings and self.round.phase is not Phase.TURN:
+            lead, best = self._lead(rival)
             if not rival or self.task.rotation or lead > constants.LEAST_LEAD:
-                poses = self.turning.poses.zoomed(1 / self.round.scale)
-                return poses, self.turning.gamma
-        kernel, gamma = self._sharpest()
-        return zoomed(kernel, 1 / self.scale), gamma
+                return best.poses.zoomed(1 / best.scale), best.gamma
+        assert rival
+        return zoomed(rival[0], 1 / self.scale), rival[1]
 
     def prepare(self, block: Stepper) -> None:
         self.images.weight = self.round.weight
@@ -113,10 +114,10 @@ class Pyramid(Problem):
 
     def _revise(self, k: int, progress: PerSample, stalled: PerSample) -> bool:
         if k == len(self.rounds):
-            # Poses need polishing even in noise, which thinning then clears away.
-            unpolished = self.round.phase is Phase.REFINE and not self.uniform
-            if not (unpolished and self._add(k, POLISHING)):
-                return False
+            return False
+        idle = self.rounds[k].phase is Phase.POLISH and not self.uniform
+        if idle and not self.fixed_length:  # Poses are not polished.
+            return False
         if self.round.phase is Phase.SURVEY is not self.rounds[k].phase:
             if not (self.surveyed or self._agreed()) and self._add(k, self.survey):
                 self.surveyed = [candidate.kernel for candidate in self.uniform]
@@ -139,22 +140,31 @@ class Pyramid(Problem):
         return all(likeness(a, b) > constants.AGREEMENT for a, b in pairs)
 
     def _end_survey(self, k: int) -> None:
-        """Keep the best kernel, and start the poses from it.
+        """Keep the best kernel, and start the poses, a few levels back.
 
-        If it gains little, a roll may have hidden the blur, and is sought further back.
+        That kernel may be a long one that they would miss, or a false one which they
+        would keep. So they start both from it and afresh.
         """
         kernel, self.gamma = self._sharpest()
-        self.uniform[:], self.surveyed = self.uniform[:1], []
-        self.uniform[0].kernel = kernel ** self._refining_style().flatten
-        if not self.scene.may_turn:
-            return
         gain = Sharpness(self.levels[self.gamma], kernel.shape).gain(kernel)
-        if gain < constants.CLEAR_GAIN and self._add(k, turning_rounds(self.survey)):
-            scale = self.rounds[k].scale
-            kernel = zoomed(kernel, scale / self.scale)
-            self.turning = Turning(self.scene, kernel, scale, self.gammas[0], reach=2)
-        else:
-            self.turning = Turning(self.scene, kernel, self.scale, self.gamma, reach=1)
+        self.mirror_levels = constants.MIRROR_LEVELS * (gain < constants.CLEAR_GAIN)
+        self.uniform[0].kernel = kernel ** self._refining_style().flatten
+        self.uniform[1].kernel = kernel[::-1, ::-1]
+        del self.uniform[1 + bool(self.mirror_levels) :], self.surveyed[:]
+        if self.scene.may_turn:
+            went_back = self._add(k, turning_rounds(self.survey))
+            scale = self.rounds[k].scale if went_back else self.scale
+            self.turnings = [
+                Turning(
+                    self.scene, zoomed(kernel, scale / self.scale), scale, self.gamma
+                ),
+                Turning(self.scene, seed(self.task.shape), scale, self.gammas[0]),
+            ]
+
+    def _lead(self, rival: tuple[Array, float] | None) -> tuple[float, Turning]:
+        """Return the lead of the best poses over the best kernel, and those poses."""
+        leads = [turning.lead(self.gammas, rival) for turning in self.turnings]
+        return max(leads), self.turnings[np.argmax(leads)]
 
     def _advance(self, new: Round) -> None:
         """Carry the kernels over to the level of the round ``new``."""
@@ -162,24 +172,33 @@ class Pyramid(Problem):
         if new.phase is Phase.SURVEY:
             kernels = [c.kernel**c.style.flatten for c in self.uniform]
         elif self.round.phase in (Phase.REFINE, Phase.POLISH):
-            rival = self._sharpest() if kernels else None
-            self.gamma = rival[1] if rival else self.gamma
-            if self.turning:
-                lead = self.turning.lead(self.gammas, rival)
-                last = self.scale > constants.LAST_TIE
-                needed = constants.LEAST_LEAD if last else constants.CLEAR_GAIN
-                if self.task.rotation or not rival or lead > needed:
-                    kernels = []
-                elif last or lead < -constants.CLEAR_GAIN:
-                    self.turning = None
+            kernels = self._survivors(kernels)
         self.round = new
-        if new.phase is Phase.TURN and self.turning:
-            style = constants.TURN_STYLE
+        if new.phase is Phase.TURN:
             self.candidates[:] = [
-                self.turning.enter(new.scale, self._bound, style, False)
+                t.enter(new.scale, self._bound) for t in self.turnings
             ]
-        else:
-            self._enter([zoomed(kernel, new.scale / self.scale) for kernel in kernels])
+            return
+        kernels = [zoomed(kernel, new.scale / self.scale) for kernel in kernels]
+        if new.phase is not Phase.SURVEY:
+            kernels[1:] = [mirror**constants.MIRROR_FLATTEN for mirror in kernels[1:]]
+        self._enter(kernels)
+
+    def _survivors(self, kernels: list[Array]) -> list[Array]:
+        """Drop what has lost on this level; return the single kernels that remain."""
+        rival, last = self._sharpest() if kernels else None, self.scale == 1
+        self.mirror_levels -= 1
+        if rival:
+            self.gamma = rival[1]
+            kernels = [rival[0]] if last or self.mirror_levels <= 0 else kernels
+        if not self.turnings:
+            return kernels
+        lead, best = self._lead(rival)
+        needed = constants.LEAST_LEAD if last else constants.CLEAR_GAIN
+        won = self.task.rotation or not rival or lead > needed
+        lost = not won and (last or lead < -constants.CLEAR_GAIN)
+        self.turnings = [] if lost else [best]
+        return [] if won else kernels
 
     def _styles(self) -> list[tuple[Style, float]]:
         """Return the style and the gamma of each candidate in the present round."""
@@ -187,7 +206,7 @@ class Pyramid(Problem):
             return [(s, self.gammas[-1 if s.camera else 0]) for s in self.survey_styles]
         polish = self.round.phase is Phase.POLISH
         style = constants.POLISH_STYLE if polish else self._refining_style()
-        return [(style, self.gamma)]
+        return [(style, self.gamma)] * 2
 
     def _refining_style(self) -> Style:
         if self.scene.is_page:
@@ -221,11 +240,7 @@ class Pyramid(Problem):
             for kernel, (style, gamma) in zip(kernels, self._styles(), strict=False)
         ]
         self.candidates += self.uniform
-        if self.turning:
-            style = constants.POSE_POLISH_STYLE if polish else constants.POSE_STYLE
-            self.candidates += [
-                self.turning.enter(self.scale, self._bound, style, polish)
-            ]
+        self.candidates += [t.enter(self.scale, self._bound) for t in self.turnings]
 
     def _sharpest(self) -> tuple[Array, float]:
         """Return the best kernel for the whole picture, and its gamma."""

@@ -10,6 +10,7 @@ from scipy import ndimage, sparse
 from ..._signal.tiles import tiles
 from ..._typing import Array
 from .._inspect.gamma import to_light
+from .._inspect.gaps import filled
 from .._inspect.jpeg import LUMA, compression_noise
 from .._inspect.marks import find_marks, frame_of
 from .._inspect.statistics import (
@@ -40,6 +41,22 @@ class Level:
     stiffness: float  # and the least with which every style keeps to them.
     places: Array  # If the samples are patches: their middles, as for Poses,
     rim: int = 0  # and the pixels on each side that only give them a context.
+
+    def evened(self, clipped_gaps: bool) -> "Level":
+        """Return it with a like contrast in each sample, so that each has a cartoon.
+
+        Otherwise the sharpest or the brightest part of a picture would speak for all.
+        """
+        data = self.data
+        data = np.where(data >= self.white, np.nan, data) if clipped_gaps else data
+        smooth = ndimage.gaussian_filter(filled(data), 1.0, axes=(2, 3))
+        edges = np.hypot(*np.gradient(smooth, axis=(2, 3)))
+        contrasts = np.percentile(edges, 97, axis=(1, 2, 3), keepdims=True)
+        contrasts /= np.sqrt(np.mean(contrasts**2)) or 1
+        origin, (floor, ceiling) = min(self.bounds, key=abs), self.bounds
+        data = (data - origin) / np.hypot(contrasts, constants.FAINTEST_PATCH)
+        bounds = floor - origin, ceiling - origin
+        return replace(self, data=data.astype(np.float32), white=np.inf, bounds=bounds)
 
 
 class Scene:

@@ -109,6 +109,14 @@ def likeness(a: Array, b: Array) -> float:
     return float(signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
 
 
+def length(kernels: Array) -> float:
+    """Return that of the straight trail whose variance is the mean of theirs."""
+    places = np.indices(kernels.shape[-2:]).reshape(2, -1).T
+    rows = kernels.reshape(-1, len(places))
+    variances = np.sum(rows @ places**2 - (rows @ places) ** 2, axis=1)
+    return float(np.sqrt(12 * max(variances.mean(), 0)))
+
+
 def n_entries(kernel: Array) -> int:
     """Count the entries that are not faint."""
     return int(np.count_nonzero(kernel > BOXED * kernel.max()))

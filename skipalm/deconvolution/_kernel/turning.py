@@ -6,7 +6,7 @@ from ..._typing import Array
 from .._poses import Poses
 from . import constants
 from .candidate import TurningCandidate
-from .constants import Style
+from .likelihood import Likelihood
 from .scene import Level, Scene
 from .shapes import boxed, zoomed
 from .sharpness import Sharpness, leaning
@@ -17,12 +17,10 @@ _TYPICAL = np.array([[0.2, 0.3], [-0.2, 0.3]])  # Places with a kernel of typica
 class Turning:
     """Carries the poses from level to level, with their gamma and their lens."""
 
-    def __init__(
-        self, scene: Scene, kernel: Array, scale: float, gamma: float, reach: int
-    ) -> None:
-        """Start from ``kernel`` at ``scale``, under rolls of up to ``reach``."""
+    def __init__(self, scene: Scene, kernel: Array, scale: float, gamma: float) -> None:
+        """Start from ``kernel`` at ``scale``, under a few small rolls."""
         self.scene, self.scale, self.gamma = scene, scale, gamma
-        rolls = np.hanning(2 * reach + 3)[1:-1, None, None]
+        rolls = np.hanning(7)[1:-1, None, None]
         self.start, self.perspective = rolls * kernel / rolls.sum(), 1.0
         self.candidate: TurningCandidate | None = None
 
@@ -36,15 +34,14 @@ class Turning:
         """The poses at the present scale, as they would be kept."""
         return Poses.of(self.grid, self.perspective).thinned()
 
-    def enter(
-        self, scale: float, bound: tuple[int, ...], style: Style, polish: bool
-    ) -> TurningCandidate:
+    def enter(self, scale: float, bound: tuple[int, ...]) -> TurningCandidate:
         """Go on to another level, within the ``bound`` of a kernel there."""
-        grid = zoomed(self.grid, scale / self.scale) ** style.flatten
+        grid = zoomed(self.grid, scale / self.scale) ** constants.TURN_STYLE.flatten
         grid = boxed(grid, (max(bound), *bound), constants.REFINE_GROWTH)
         side = max(Poses.of(grid, self.perspective).box(_TYPICAL))
         level, self.scale = self.scene.patches(scale, self.gamma, side), scale
-        self.candidate = TurningCandidate(level, grid, self.perspective, style, polish)
+        level = level.evened(clipped_gaps=not self.scene.is_page)
+        self.candidate = TurningCandidate(level, grid, self.perspective)
         return self.candidate
 
     def lead(self, gammas: list[float], rival: tuple[Array, float] | None) -> float:
@@ -61,7 +58,17 @@ class Turning:
             gain = judge.gain(poses._replace(perspective=perspective).kernels(places))
             if gain > best:
                 best, self.perspective = gain, perspective
-        return best - (judges[rival[1]][0].gain(rival[0]) if rival else 0)
+        if not rival:
+            return best
+        # Clipped trails speak against even the true kernel, and a dot would then lead.
+        lead = best - max(judges[rival[1]][0].gain(rival[0]), 0)
+        if self.scale == 1 and abs(lead) < constants.CLEAR_GAIN:
+            zoom = 0.5 / self.scale
+            ours, theirs = local_likelihoods(
+                self.scene, self.poses.zoomed(zoom), self.gamma, zoomed(rival[0], zoom)
+            )
+            lead += constants.SPECTRUM_SHARE * (ours - theirs)
+        return lead
 
 
 def in_patches(
@@ -71,3 +78,18 @@ def in_patches(
     side = max(poses.box(_TYPICAL))
     level = scene.patches(scale, gamma, side, rim=2 * side // 3)
     return level, poses.kernels(level.places)
+
+
+def local_likelihoods(
+    scene: Scene, poses: Poses, gamma: float, *rivals: Array
+) -> Array:
+    """Return the gain at half size of ``poses``, and then of any single kernels.
+
+    Each patch has its own spectrum. In their sum, one would fill the gaps of another.
+    """
+    side = max(poses.box(_TYPICAL))
+    level, gains = scene.patches(0.5, gamma, side), []
+    for data, kernel in zip(level.data, poses.kernels(level.places), strict=True):
+        likelihood = Likelihood(data[None], side, level.noise)
+        gains.append([likelihood.gain(k) for k in (kernel, *rivals)])
+    return np.mean(gains, axis=0)

@@ -16,7 +16,7 @@ from .likelihood import Likelihood
 from .scene import Scene
 from .shapes import disc, line, trimmed, zoomed
 from .sharpness import Sharpness
-from .turning import in_patches
+from .turning import in_patches, local_likelihoods
 
 
 def _best_disc(shape: tuple[int, ...], cost: Callable[[Array], float]) -> Array:
@@ -77,5 +77,8 @@ def evidence(scene: Scene, blur: Array | Poses, gamma: float) -> float:
                 scale, gamma, max(kernel.shape), constants.REFINE_PIXELS
             )
         total += Sharpness(level, kernel.shape[-2:]).gain(kernel) / 2
-    spectrum = Likelihood(level.data, max(kernel.shape[-2:]), level.noise).gain(kernel)
+    if isinstance(blur, Poses):
+        spectrum = local_likelihoods(scene, blur.zoomed(0.5), gamma)[0]
+    else:
+        spectrum = Likelihood(level.data, max(kernel.shape), level.noise).gain(kernel)
     return total + constants.SPECTRUM_SHARE * spectrum
