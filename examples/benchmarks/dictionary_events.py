@@ -19,6 +19,7 @@ from skipalm import ConvolutionalDictionaryLearning, ConvolutionalSparseCoder
 
 SEEDS = range(100, 103)
 RECORDS = 106, 119, 203, 207, 228
+ALL = slice(None)
 # The planted unit's height on each wire of the tetrode, for each seed.
 FOOTPRINTS = (0.3, 0.5, 0.4, 1), (0.2, 1, 0.1, 0.6), (1, 0.6, 0.3, 0.5)
 PEER_SECONDS, PEER_ATOMS = 8, 200  # Of processor time; and of data, in atoms' lengths.
@@ -224,6 +225,38 @@ def alphacsc(folder: Path) -> None:
     score(folder, by_alphacsc, SEEDS[:1])
 
 
+def variants(folder: Path) -> None:
+    """the ECGs in other forms, with one seed; F1 of the beats of each record"""
+    data = load(folder, "arrhythmia")
+
+    def run(
+        record: int,
+        leads: slice = ALL,
+        every: int = 1,
+        stop: int = 216_000,
+        n_atoms: int = 4,
+        length: int = 216,
+    ) -> float:
+        X = signal.resample_poly(data[f"adc_{record}"][:stop, leads] - 1024.0, 1, every)
+        found = by_skipalm(Task(X / 200, n_atoms, length // every, SEEDS[0])).position
+        beats = data[f"beats_{record}"]
+        return f1(every * found, beats[beats < stop], 54)
+
+    forms: dict[str, dict[str, Any]] = {
+        "first lead": {"leads": slice(1)},
+        "second lead": {"leads": slice(1, 2)},
+        "two minutes": {"stop": 43_200},
+        "120 Hz": {"every": 3},
+        "2 atoms, 120 Hz": {"every": 3, "n_atoms": 2},
+        "8 atoms, 120 Hz": {"every": 3, "n_atoms": 8},
+        "atoms of 0.3 s, 120 Hz": {"every": 3, "length": 108},
+        "atoms of 1 s, 120 Hz": {"every": 3, "length": 360},
+    }
+    scores = {name: [run(r, **form) for r in RECORDS] for name, form in forms.items()}
+    rows = ([name, *(f"{v:.2f}" for v in s), np.mean(s)] for name, s in scores.items())
+    table(["form", *map(str, RECORDS), "mean"], rows)
+
+
 def removal(folder: Path) -> None:
     """what is left of the blinks without their atom; the most constant atom"""
     X, times, trace = blinks(folder)
@@ -245,4 +278,4 @@ def removal(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, skipalm, removal, k_means, alphacsc)
+    main(__doc__, skipalm, variants, removal, k_means, alphacsc)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import redirect_stdout, suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from scipy import ndimage, signal
 from skipalm import ConvolutionalDictionaryLearning
 
 SEEDS = range(100, 105)
+CHANNELS = (30, 0.02), (30, 0.06), (100, 0.06)  # Their number, and the noise.
 FAULTS = {
     "none": (),
     "drift": ("drift",),
@@ -141,7 +143,7 @@ def channels(folder: Path) -> None:
         return [*figures, reached, peer, peer / seconds]
 
     def rows() -> Iterator[list[Any]]:
-        for n_channels, noise in ((30, 0.02), (30, 0.06), (100, 0.06)):
+        for n_channels, noise in CHANNELS:
             runs = [run(n_channels, noise, seed) for seed in SEEDS]
             yield [n_channels, noise, *np.median(runs, axis=0)]
 
@@ -149,6 +151,24 @@ def channels(folder: Path) -> None:
     _alphacsc(X[:2], atoms, seed=0, n_iter=1)  # It compiles too.
     sides = "default", "s", "rank_one", "s", "alphacsc", "s"
     table(["channels", "noise", *sides, "speed-up"], rows())
+
+
+def alone(folder: Path) -> None:
+    """skipalm's side of the races, which needs no peer; medians of five seeds"""
+
+    def run(n_channels: int, noise: float, rank_one: bool, seed: int) -> list[float]:
+        X, atoms = planted(np.random.default_rng(seed), 4, n_channels, noise)
+        seconds, model = timed(partial(learner(4, 75, seed, rank_one=rank_one).fit, X))
+        return [match(model.components_, atoms), seconds]
+
+    def rows() -> Iterator[list[Any]]:
+        for case, rank_one in product(CHANNELS, (False, True)):
+            runs = [run(*case, rank_one, seed) for seed in SEEDS]
+            yield [f"{case}, rank_one={rank_one}", *np.median(runs, axis=0)]
+        runs = [_inpainted(folder, seed)[2:] for seed in SEEDS]
+        yield ["inpainting, dB", *(f"{v:.2f}" for v in np.median(runs, axis=0))]
+
+    table(["channels and noise", "match", "s"], rows())
 
 
 def faults(folder: Path) -> None:
@@ -215,22 +235,26 @@ def _sporco_inpainting(X: Any, seed: int) -> Any:
     return (smooth + learner.reconstruct().squeeze())[:-8, :-8]
 
 
+def psnr(estimate: Any, image: Any) -> float:
+    return -10 * np.log10(np.mean((estimate - image) ** 2))
+
+
+def _inpainted(folder: Path, seed: int) -> tuple[Any, Any, float, float]:
+    """Return the image, what is left of it, and skipalm's PSNR and seconds."""
+    image = load_image(folder, "barbara")[256:416, 352:]
+    X = np.where(np.random.default_rng(seed).random(image.shape) < 0.5, np.nan, image)
+    model = ConvolutionalDictionaryLearning(33, kernel_size=(9, 9), random_state=seed)
+    seconds, ours = timed(lambda: model.fit(X).reconstruct(X), 2)
+    return image, X, psnr(ours, image), seconds
+
+
 def inpainting(folder: Path) -> None:
     """160 x 160 of Barbara with half of its pixels missing, 32 learned atoms; PSNR"""
-    image = load_image(folder, "barbara")[256:416, 352:]
-
-    def psnr(estimate: Any) -> float:
-        return -10 * np.log10(np.mean((estimate - image) ** 2))
 
     def run(seed: int) -> list[float]:
-        lost = np.random.default_rng(seed).random(image.shape) < 0.5
-        X = np.where(lost, np.nan, image)
-        model = ConvolutionalDictionaryLearning(
-            33, kernel_size=(9, 9), random_state=seed
-        )
-        seconds, ours = timed(lambda: model.fit(X).reconstruct(X), 2)
+        image, X, ours, seconds = _inpainted(folder, seed)
         peer, theirs = timed(partial(_sporco_inpainting, X, seed), 1)
-        return [psnr(theirs), peer, psnr(ours), seconds, peer / seconds]
+        return [psnr(theirs, image), peer, ours, seconds, peer / seconds]
 
     medians = np.median([run(seed) for seed in SEEDS], axis=0)
     cells = [f"{value:.2f}" for value in medians]
@@ -238,4 +262,4 @@ def inpainting(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, channels, faults, ecg, inpainting)
+    main(__doc__, channels, alone, faults, ecg, inpainting)
