@@ -104,7 +104,7 @@ def _most_typical(
 
 def _best_window(long: Array, length: int) -> Array:
     """Return the window that holds most of ``long``, and has it nearest its middle."""
-    taper = 1 - 0.2 * np.linspace(-1, 1, length) ** 2
+    taper = 1 - 0.5 * np.linspace(-1, 1, length) ** 2
     held = np.correlate(np.square(long).sum(axis=0), taper, "valid")
     # Further off, a window would reach for the next event of a regular train.
     least = length // 2 - length // 3
