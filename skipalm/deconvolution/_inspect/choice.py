@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 
 from ..._typing import Array
 from .noise import RISING, NoiseSurvey
-from .sources import COMPACT_SIZE, Sources, core_of, weighted_quantile
+from .sources import COMPACT_SIZE, Sources, weighted_quantile
 
 PRIORS = "texture", "edges", "smooth", "points", "mixed"
 
@@ -71,16 +71,16 @@ def has_steps(signals: Array, finest: float) -> bool:
 
 
 def prior_of_sources(
-    sources: Sources, psf: Array, light: float, roughly: bool
+    sources: Sources, core: Sources, light: float, roughly: bool
 ) -> tuple[str, float]:
     """Return the prior that their sizes call for, and a factor for the data's weight.
 
-    ``light`` is all that lies above the background. ``roughly`` gives points the
-    benefit of the doubt.
+    ``core`` is the PSF's, and ``light`` is all that lies above the background.
+    ``roughly`` gives points the benefit of the doubt.
     """
     if not len(sources.heights):
         return "smooth", 1.0
-    core, weights = core_of(psf), sources.weights
+    weights = sources.weights
     excesses = (sources.variances - core.variances).mean(axis=1)
     excess = weighted_quantile(excesses, weights, 0.5)
     error = core.variances.mean() / np.sqrt(weights.sum())

@@ -91,7 +91,6 @@ def find_floor(data: Array, widths: Array, noise: Noise, zero: float) -> Floor:
         deviation = float(np.sqrt(noise.variance(level) / prod(sides)))
         count = max(int(means.searchsorted(level + _CUT * deviation, "right")), 1)
         level = sums[count - 1] / count - _CUT_MEAN * deviation
-        level = min(level, lowest + 5.5 * deviation)
     share = min(count / len(means) / _CUT_SHARE, 1.0)
     lack = max(1 - share / SURE_SHARE, 0.0)
     lower = level - 2 * lack * max(float(means[len(means) // 2]) - level, 0)

@@ -3,7 +3,7 @@
 from functools import reduce
 
 import numpy as np
-from scipy import ndimage, sparse, stats
+from scipy import ndimage, sparse
 
 from ..._typing import Array
 from .._model import Noise
@@ -29,8 +29,8 @@ def cleaned(measured: Array) -> Array:
         recorded = measured[ndimage.find_objects(np.uint8(measured != 0))[0]]
         if min(recorded.shape[-2:]) < _BLOCKS:
             recorded = measured
-        noise = stats.median_abs_deviation(np.diff(recorded, 4), None, scale="normal")
-        noise /= np.sqrt(70)
+        # That median is 0.6745 sqrt(70) for noise of unit variance.
+        noise = float(np.median(abs(np.diff(recorded, 4)))) / 5.64
         recorded[...] = _without_faults(recorded, noise)
         recorded -= _offset(recorded, noise)
     if measured.sum() <= 0 or measured.min() < -_MOST_NEGATIVE * measured.max():

@@ -202,12 +202,12 @@ class Inspection:
         return Spectrum(standardised(self.windows, noise))
 
     def sources(
-        self, psf: Array | None, most: int = 200
+        self, core: Sources | None, most: int = 200
     ) -> list[tuple[Array, Sources]]:
         """Return each window, turned over if its lines are dark, with its sources."""
         sign, noise = self.polarity or 1, self.noise(self.main)
         noise = noise._replace(gain=sign * noise.gain)
-        spread = None if psf is None else core_of(psf).spread
+        spread = None if core is None else core.spread
         return [
             (sign * window, find_sources(sign * window, spread, noise, most))
             for window in self.windows
@@ -233,16 +233,24 @@ class Inspection:
             backgrounds = np.array(
                 [self._background(c, psf, noises[c]) for c in channels]
             )
-        prior, boost = self.prior or "smooth", 1.0
-        light = abs(np.nansum(np.subtract(self.windows, backgrounds[self.main])))
-        for most in () if self.prior else (12, 200):  # A few can rule points out.
-            found = joined(self.sources(psf, most))
-            prior, boost = prior_of_sources(found, psf, light, roughly=most < 200)
-            if (prior, boost) == ("smooth", 1):
-                break
+        prior, boost = self._prior_and_boost(psf, backgrounds[self.main])
         variance = noises[self.main].variance(_mean(self.windows))
         deviation = given.deviation or float(np.sqrt(variance))
         return Record(prior, noises, backgrounds, deviation, boost)
+
+    def _prior_and_boost(self, psf: Array, background: float) -> tuple[str, float]:
+        if self.prior:
+            return self.prior, 1.0
+        core, light = (
+            core_of(psf),
+            abs(np.nansum(np.subtract(self.windows, background))),
+        )
+        for most in (12, 200):  # A few sources can rule points out.
+            found = joined(self.sources(core, most))
+            choice = prior_of_sources(found, core, light, roughly=most < 200)
+            if choice == ("smooth", 1):
+                break
+        return choice
 
     def _background(self, channel: int, psf: Array, noise: Noise) -> float:
         """Return the level of the sky or of the continuum, in the windows."""

@@ -45,13 +45,13 @@ class Sources(NamedTuple):
         """The widths with which to seek others like the first."""
         return np.sqrt(self.variances[0]).clip(_NARROWEST)
 
-    def are_points(self, psf: Array) -> Array:
+    def are_points(self, of_psf: "Sources") -> Array:
         """Return which are as narrow as the PSF, within their errors.
 
         Errors and uneven ground do not widen all sources alike. So where the typical
         one is resolved, a point must also be measured well enough to be told from it.
         """
-        core, weights = core_of(psf).variances, self.weights
+        core, weights = of_psf.variances, self.weights
         excess = self.variances - core
         narrow = (excess < (_UNEVEN + 2 * self.errors) * self.variances).all(axis=1)
         if not narrow.any():

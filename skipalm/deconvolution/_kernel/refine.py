@@ -108,7 +108,8 @@ class PSFFitter(Problem):
         if self.needs_edges or not settings.max_iter:
             return
         told = inspection.prior in ("points", "mixed")
-        sources = inspection.sources(self.given)
+        self.core = None if self.given is None else core_of(self.given)
+        sources = inspection.sources(self.core)
         self.pieces = alike(sources, least=1 if told else 3)
         self.are_points = False
         if self.pieces:
@@ -131,8 +132,8 @@ class PSFFitter(Problem):
     def _cost_by_shared_size(self, may_widen: bool) -> Cost | None:
         if not self.pieces:
             return None
-        given, (seen, errors) = self.given, joined(self.pieces).mean_variances()
-        off = np.inf if given is None else np.log(core_of(given).variances / seen)
+        seen, errors = joined(self.pieces).mean_variances()
+        off = np.inf if self.core is None else np.log(self.core.variances / seen)
         if np.any((abs(off) if may_widen else off) > _CLEAR + 3 * errors):
             return _cost_of_missing(seen if self.are_points else self._less_own(seen))
         if not (self.are_points and np.all(abs(off) < 2 * _CLEAR + 3 * errors)):
@@ -145,9 +146,9 @@ class PSFFitter(Problem):
 
     def _cost_by_narrowest(self, sources: Sources) -> Cost | None:
         """Among blends, two sources that are narrower than the PSF still refute it."""
-        if self.given is None or self.given.ndim == 1 or len(sources.heights) < 2:
+        if self.core is None or self.inspection.ndim == 1:
             return None
-        off = np.log(core_of(self.given).variances / sources.variances)
+        off = np.log(self.core.variances / sources.variances)
         refuting = (off > 2 * _CLEAR + 3 * sources.errors).any(axis=1)
         span = np.nanmax(self.inspection.windows) - np.nanmin(self.inspection.windows)
         refuting &= sources.heights > span / 10  # Faint ones may be the detector's.
@@ -172,18 +173,13 @@ class PSFFitter(Problem):
         def fit(psf: Array, size: Array | float) -> SceneFit:
             return spectrum.fit(spectrum.cells(psf), size, None if colour else ())
 
-        first = fit(widest, 0.0)
+        first, share = fit(widest, 0.0), _OWN_SHARE / (1 if given is None else 3)
 
         def cost(psf: Array) -> float:
             spread = widths(psf)
-            logs, share = np.log(spread / widths(widest)), _OWN_SHARE
-            penalty = -_REWARD * logs.mean()
-            if (
-                given is not None
-            ):  # Its proportions are more likely right than its size.
-                penalty, share = penalty + 2 * logs.var(), share / 3
             size = np.minimum(_OWN_SIZE, spread**2 / 2) + share * spread**2
-            return fit(psf, size).cost + first.n_informative * float(penalty)
+            reward = _REWARD * first.n_informative * np.log(spread / widths(widest))
+            return fit(psf, size).cost - float(reward.mean())
 
         if given is None:
             return cost

@@ -33,7 +33,7 @@ def _split(data: Measurement) -> tuple[Array, Array] | None:
     """Return a first light of the points, and the data with gaps in their places."""
     core, grid = core_of(data.psf), data.grid
     sources = find_sources(data.seen, core.spread, data.noise)
-    sources = sources.taken(sources.are_points(data.psf))
+    sources = sources.taken(sources.are_points(core))
     if not len(sources.heights):
         return None
     places = sources.centres - core.centres + np.array(data.psf.shape) // 2

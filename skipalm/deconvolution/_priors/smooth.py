@@ -147,8 +147,7 @@ class Differences:
         )
         self.response = response * (1 + self.steepening * laplacian) ** 2
         resolution = self.decided ** (-1 / grid.ndim) / np.sqrt(2 * np.pi)
-        shares = np.sqrt(data.widths / prod(data.widths) ** (1 / grid.ndim))
-        self.window = grid.window(_WINDOW * resolution * shares)
+        self.window = grid.window(_WINDOW * resolution)
         self.seen = grid.window(_UNSEEN * data.widths) * (
             1 + self.steepening * laplacian
         )
