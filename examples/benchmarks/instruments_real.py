@@ -90,7 +90,13 @@ def titan(folder):
     centred = np.roll(psf, shift, (0, 1))[1:, 1:]  # Only the peer needs that.
     results = [*restored(data, psf), lucy(data, centred, 30)]
     disc = ndimage.binary_erosion(data > data.max() / 2, iterations=15)
-    yield "grain", *((r - ndimage.gaussian_filter(r, 1.5))[disc].std() for r in results)
+    *grains, later = (
+        (r - ndimage.gaussian_filter(r, 1.5))[disc]
+        for r in (*results, lucy(data, centred, 200))
+    )
+    yield "grain", *map(np.std, grains)
+    yield "grain after 200 iterations", "", "", later.std()
+    yield "correlation with that", *(np.corrcoef(g, later)[0, 1] for g in grains)
     return data, *results
 
 

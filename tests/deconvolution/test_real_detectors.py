@@ -70,6 +70,12 @@ def test_hot_pixels_and_cosmic_rays_are_discounted_and_listed():
     assert literal.outliers_.shape == hits.shape and not literal.outliers_.any()
 
 
+def test_a_slanting_track_goes_with_its_faint_sides():
+    track = 2500 * np.exp(-((ROWS - 1.6 * COLUMNS) ** 2) / 1.3) * (abs(ROWS) < 15)
+    sharp = restore(COUNTS + track, PSF)
+    assert error(sharp, CELLS) < 1.5 * error(restore(COUNTS, PSF), CELLS)
+
+
 def test_hot_pixels_do_not_swell_the_measured_noise():
     struck = COUNTS.copy()
     struck[5::11, 3::13] += 4000

@@ -3,7 +3,8 @@
 A value x is held against a rank r of its neighbours, and against the foot f of the
 entries a little further out. It is an outlier if ``x - r`` exceeds the noise plus a
 multiple of ``r - f``. The PSF, put through the same test, sets that multiple. Dips are
-judged alike. The idea is van Dokkum's (2001).
+judged alike. Beside an outlier, half the multiple suffices, so that a track goes whole.
+The idea is van Dokkum's (2001).
 """
 
 import numpy as np
@@ -17,6 +18,7 @@ _MARGIN = 2.5  # An outlier is this many times sharper than the PSF,
 _LEAST_RATIO, _UNKNOWN_RATIO = 1.5, 4.0  # and at least so sharp.
 _RING = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
 _LINE = np.array([(0, j) for j in (-1, 1, -2, 2, -3, 3, -4, 4)]).T
+_STEPS = 8  # By which a clump or a track is followed.
 _BATCH = 1_000_000  # Values that are looked at together.
 
 
@@ -88,16 +90,17 @@ def _mark(planes: Array, ratios: Array, noise: Noise, found: Array) -> None:
         variances *= max(2 * np.median(squares[counted] / usual[counted]), 1)
     at = np.array(np.nonzero(rough * rough > (0.6 * CLEAR) ** 2 * variances))
     signs = np.sign(rough[*at])
-    for _ in range(3 * bool(at.size)):  # A clump goes from its peak outwards.
+    for step in range(_STEPS * bool(at.size)):  # A clump goes from its peak outwards.
         excess, rise = _standing_out(planes, at, signs)
         with np.errstate(invalid="ignore"):
-            hit = (excess > CLEAR * np.sqrt(variances[*at]) + ratios * rise).any(axis=0)
+            allowed = CLEAR * np.sqrt(variances[*at]) + ratios * rise / (1 + (step > 0))
+        hit = (excess > allowed).any(axis=0)
         if not hit.any():
             break
         at, signs = at[:, hit], signs[hit]
         found[*at] = True
         places, n = _around(planes, at)
-        planes[*at] = signs * np.sort(signs * planes[*places[:, :n]], 0)[n // 2 - 1]
+        planes[*at] -= signs * (excess + rise)[0, hit]  # It sinks to the foot.
         at, signs = places[:, :n].reshape(3, -1), np.tile(signs, n)
         fresh = np.unique(np.ravel_multi_index(at, planes.shape), return_index=True)[1]
         at, signs = at[:, fresh], signs[fresh]
