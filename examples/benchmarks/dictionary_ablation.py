@@ -47,10 +47,10 @@ def hearts(
     return cases
 
 
-def neurons(folder: Path, n_atoms: int = 8) -> list[Case]:
-    """Return the first ten seconds of the tetrode, with three planted units."""
+def neurons(folder: Path, n_atoms: int = 8, count: int = 3) -> list[Case]:
+    """Return the first ten seconds of the tetrode, with a planted unit in each."""
     cases = []
-    for seed in range(200, 203):
+    for seed in range(200, 200 + count):
         X, times = planted(folder, seed)
         task = Task(X[:150_000], n_atoms, 45, seed)
         cases.append(Case(task, times[times < 149_950], 8, True))
@@ -180,7 +180,7 @@ def events(folder: Path) -> None:
     """the parts of find_events, mostly with spare or overlong atoms"""
     spare = {
         "usual_beats_of_12_atoms": hearts(folder, 12, one_kind=True),
-        "tetrode_with_16_atoms": neurons(folder, 16),
+        "tetrode_with_16_atoms": neurons(folder, 16, 10),
     }
     rows = chain(
         _rows("drift under events", no_fault, one_lead=hearts(folder, leads=1)),

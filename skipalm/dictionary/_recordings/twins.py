@@ -11,7 +11,7 @@ from .noise import correlation_sizes, deviations, probes
 _STEPS = 4  # Shifts to a sample.
 # Cosines. Distinct neurons on one electrode come close to the first.
 _TWIN, _TWIN_WITH_ENDS = 0.98, 0.9
-_RELATED, _APART = 0.8, 2.8  # A cosine; and in deviations of the noise.
+_RELATED, _APART = 0.8, 3.5  # A cosine; and in deviations of the noise.
 _PAIR, _LESSER = 0.85, 0.15  # Of an atom, explained by a pair and by its lesser.
 
 
@@ -43,7 +43,8 @@ def confounded(
     """Return for each atom the first that noise hides it from, and the sign to it.
 
     A spare atom may halve the events of another along some direction of the noise. The
-    halves then lie about 1.6 of its deviations apart, and distinct kinds much further.
+    halves then lie 1.6 of its deviations apart, or twice that if they are few, as their
+    atoms fit that noise too. Kinds that can be told apart lie further.
     """
     leader, signs = np.arange(len(atoms)), np.ones(len(atoms))
     used, length, at = np.unique(atom), atoms.shape[3], probes(target)
