@@ -193,6 +193,7 @@ class BlindDeconvolver(KernelTransformer):
     """
 
     _block_names = ("image", "kernel")
+    _lists_outliers = True  # That takes a pass over all of X.
     _kinds: ClassVar[dict[str, Kind]] = {
         **BaseModel._kinds,
         **SAMPLE_KINDS,
@@ -317,7 +318,8 @@ class BlindDeconvolver(KernelTransformer):
             check_overrides(
                 inspection, self._noises(samples, inspection.n_channels), self.kernel_
             )
-            self._note_outliers(samples, inspection.n_channels)
+            if self._lists_outliers:
+                self._note_outliers(samples, inspection.n_channels)
             self._record(run)
             if run.n_iter and not (self.blur_found_ or run.interrupted):
                 self._warn_of_no_blur()

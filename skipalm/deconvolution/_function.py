@@ -90,6 +90,7 @@ def deblur(
     if isinstance(kernel_size, int | np.integer):
         kernel_size = (kernel_size,) * ndim
     model = BlindDeconvolver(kernel_size, **params)
+    model._lists_outliers = False  # Nobody will see this model.
     with config_context(transform_output="default"):
         return model.fit_transform([image])[0], model.kernel_
 

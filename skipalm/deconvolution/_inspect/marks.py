@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
+from ..._compute.threads import parallel_for
 from ..._typing import Array
 from .._model import Noise
 from .gaps import filled
@@ -93,18 +94,33 @@ def find_marks(picture: Array, kernel: Array | None = None) -> Marks:
         return Marks(faults, stamps)
     if kernel is not None and np.sum(kernel > _POINTED * kernel.max()) == 1:
         return Marks(faults, stamps)
-    steep = np.zeros_like(stamps)
-    for channel in picture:
-        channel = filled(channel)
-        rough = abs(ndimage.laplace(channel, mode="nearest"))
-        usual = float(np.percentile(rough[::3, ::3], _USUAL))
-        grain = Noise(0.0, (max(_LEAST_SPECK, usual) / CLEAR) ** 2)
-        faults |= find_outliers(channel, kernel, grain, tracks=False)
-        steep |= rough > max(_LEAST_STAMP, _UNUSUAL * usual)
+    faulty, rough = np.zeros((2, *picture.shape), bool)
+
+    def mark(start: int, stop: int) -> None:
+        for c in range(start, stop):
+            channel = filled(picture[c])
+            sizes = abs(_laplacian(channel))
+            usual = float(np.percentile(sizes[::3, ::3], _USUAL))
+            grain = Noise(0.0, (max(_LEAST_SPECK, usual) / CLEAR) ** 2)
+            faulty[c] = find_outliers(channel, kernel, grain, tracks=False)
+            rough[c] = sizes > max(_LEAST_STAMP, _UNUSUAL * usual)
+
+    parallel_for(mark, len(picture), 20 * picture.size)
+    faults, steep = np.logical_or.reduce(faulty), np.logical_or.reduce(rough)
     if steep.any():
         steep &= ~_grown(faults, 3)
         _add_stamps(picture, steep, kernel, Marks(faults, stamps))
     return Marks(faults, stamps)
+
+
+def _laplacian(plane: Array) -> Array:
+    """Return that of SciPy's ``laplace``, which takes four times as long."""
+    wider = np.pad(plane, 1, "edge")
+    total = wider[:-2, 1:-1] + wider[2:, 1:-1]
+    total += wider[1:-1, :-2]
+    total += wider[1:-1, 2:]
+    total -= 4 * plane
+    return total
 
 
 def _grown(mask: Array, side: int) -> Array:
@@ -141,9 +157,7 @@ def _add_stamps(
 
 def _roundness(part: Array, edges: Array) -> float:
     """Return the detail at ``edges`` in its weakest direction over its strongest."""
-    gradients = np.array(
-        [np.gradient(ndimage.laplace(plane, mode="nearest")) for plane in part]
-    )[..., edges]
+    gradients = np.array([np.gradient(_laplacian(plane)) for plane in part])[..., edges]
     weak, strong = np.linalg.eigvalsh(np.einsum("cin,cjn->ij", gradients, gradients))
     return float(weak / strong) if strong > 0 else 0.0
 

@@ -8,8 +8,8 @@ The idea is van Dokkum's (2001).
 """
 
 import numpy as np
-from scipy import ndimage
 
+from ..._signal.box import box_means
 from ..._typing import Array
 from .._model import Noise
 
@@ -74,26 +74,35 @@ def find_outliers(
         psf = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(1, 1), (0, 0)])
     ratios, step = _ratios(psf), max(_BATCH // planes[0].size, 1)
     ratios[-1] = ratios[-1] if tracks else np.inf
+    dtype = np.result_type(planes, np.float32)
     for first in range(0, len(planes), step):
         part = np.s_[first : first + step]
-        _mark(planes[part].astype(float), ratios, noise, found[part])
+        _mark(planes[part].astype(dtype), ratios, noise, found[part])
     return found.reshape(data.shape)
 
 
 def _mark(planes: Array, ratios: Array, noise: Noise, found: Array) -> None:
     known = np.where(gaps, 0, planes) if (gaps := np.isnan(planes)).any() else planes
-    rough = planes - ndimage.uniform_filter(known, 3, axes=(1, 2))
-    variances = noise.variance(planes - rough / 2)
+    rough = planes - box_means(known, 3)
+    variances = noise.variance(
+        planes - rough / 2 if noise.gain else np.zeros((1, 1, 1))
+    )
     # Noise that neighbours share is rougher than its highest frequencies show.
-    squares, usual = rough.ravel()[::13] ** 2, variances.ravel()[::13]
-    if (counted := (usual > 0) & (squares >= 0)).any():
-        variances *= max(2 * np.median(squares[counted] / usual[counted]), 1)
-    at = np.array(np.nonzero(rough * rough > (0.6 * CLEAR) ** 2 * variances))
+    sampled = np.s_[:, ::3, :: 4 if planes.shape[1] > 1 else 13]
+    with np.errstate(all="ignore"):
+        ratio = rough[sampled] ** 2 / variances[sampled]
+    if (ratio := ratio[np.isfinite(ratio)]).size:
+        variances *= max(2 * np.median(ratio), 1)
+    least = (CLEAR * np.sqrt(variances)).astype(planes.dtype)
+    at = np.array(
+        np.unravel_index(np.flatnonzero(abs(rough) > 0.6 * least), found.shape)
+    )
+    least = np.broadcast_to(least, found.shape)
     signs = np.sign(rough[*at])
     for step in range(_STEPS * bool(at.size)):  # A clump goes from its peak outwards.
         excess, rise = _standing_out(planes, at, signs)
         with np.errstate(invalid="ignore"):
-            allowed = CLEAR * np.sqrt(variances[*at]) + ratios * rise / (1 + (step > 0))
+            allowed = least[*at] + ratios * rise / (1 + (step > 0))
         hit = (excess > allowed).any(axis=0)
         if not hit.any():
             break
