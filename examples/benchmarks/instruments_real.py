@@ -79,7 +79,7 @@ def gamma(folder):
 def saturn(folder):
     data, psf = (load(folder, "saturn")[key] for key in ("data", "psf"))
     results = [*restored(data, psf), lucy(data, psf, 50)]
-    yield "peak, over the data's", *(r.max() / data.max() for r in results)
+    yield "peak, over the data's", *(float(r.max() / data.max()) for r in results)
     return data, *results
 
 
@@ -90,20 +90,18 @@ def titan(folder):
     centred = np.roll(psf, shift, (0, 1))[1:, 1:]  # Only the peer needs that.
     results = [*restored(data, psf), lucy(data, centred, 30)]
     disc = ndimage.binary_erosion(data > data.max() / 2, iterations=15)
-    *grains, later = (
-        (r - ndimage.gaussian_filter(r, 1.5))[disc]
-        for r in (*results, lucy(data, centred, 200))
-    )
-    yield "grain", *map(np.std, grains)
-    yield "grain after 200 iterations", "", "", later.std()
-    yield "correlation with that", *(np.corrcoef(g, later)[0, 1] for g in grains)
+    yield "grain", *((r - ndimage.gaussian_filter(r, 1.5))[disc].std() for r in results)
+    # The PSF's spectrum ends at about a fifth of a cycle a pixel.
+    beyond = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, data.shape))) > 0.2
+    finest = (np.fft.ifft2(np.fft.fft2(r) * beyond).real for r in results)
+    yield "grain that is finer than the PSF passes", *(r[disc].std() for r in finest)
     return data, *results
 
 
 def dapi(folder):
     data, psf = (load(folder, "dapi")[key] for key in ("data", "psf"))
     results = restored(data, psf)
-    yield "peak, over the data's", *(r.max() / data.max() for r in results), ""
+    yield "peak, over the data's", *(float(r.max() / data.max()) for r in results), ""
     return data, *results
 
 
