@@ -14,8 +14,8 @@ COARSEST_SIDE = 40  # A smaller picture has too few edges,
 COARSEST_KERNEL = 5  # and a smaller kernel has no shape.
 SURVEY_ZOOM = 5  # The survey magnifies that by this much,
 SURVEY_FINEST = 0.5  # but not beyond this scale.
-SURVEY_STEP, SURVEY_ROUNDS = 1.26, 8  # Small steps, while the shape is still forming.
-REFINE_STEP, REFINE_ROUNDS = 1.26, 4
+SCALE_STEP = 1.26  # From one level to the next.
+SURVEY_ROUNDS, REFINE_ROUNDS = 8, 4
 POLISH_ROUNDS = 6
 LAST_ROUNDS = 2  # More at full size, in the place of those.
 SURVEY_PIXELS, REFINE_PIXELS = 80_000, 400_000  # A level is cut down to about these.
@@ -31,7 +31,6 @@ DIMMEST = 5.0  # unless all else has less contrast than this many times its nois
 PAPER_BLUR = 1.5  # Pixels. It takes the noise out of the background's level.
 PAPER_TOLERANCE = 0.03  # Of the range. Values this near that level are background,
 LEAST_PAPER = 0.04  # and this share of them makes it sure. Dense print leaves no more.
-PAPER_STIFFNESS = 1.0  # Of the bound there. A cartoon of print needs it.
 
 # --- The image ---
 
@@ -162,9 +161,7 @@ BLOCK = 32  # The side of the squares in which sparsity is measured,
 EDGE_BLUR = 0.8  # after a Gaussian of this width.
 WIENER, WIENER_ERROR = 3000.0, 0.003  # N / S is the first times (noise f)^2, or more.
 SPECTRUM_SHARE = 0.25  # The weight of the log-likelihood, beside sharpness.
-# Few sharp pictures of up to so many pixels reach this evidence. In larger ones, chance
-# falls as the root of the pixels that are judged.
-LEAST_EVIDENCE, SMALL_PICTURE = 0.013, 256**2
+LEAST_EVIDENCE = 0.013  # Few sharp pictures reach it, and few wrong kernels.
 LEAST_REFINEMENT = 0.015  # What must be gained, per frequency, to leave a given kernel.
 SIMPLE_SIDE = 31  # Discs and lines are sought up to this size, or the kernel's,
 CLEAR_SHARE = 0.85  # and win with this share of the free kernel's log-likelihood,

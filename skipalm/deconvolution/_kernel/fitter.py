@@ -89,8 +89,7 @@ class SearchFitter:
     def _is_credible(self, blur: Array | Poses, gamma: float) -> bool:
         if not self.task.check_blur or self.task.start is not None:
             return True
-        size = max(self.scene.sample.size / constants.SMALL_PICTURE, 1)
-        return evidence(self.scene, blur, gamma) * size**0.5 >= constants.LEAST_EVIDENCE
+        return evidence(self.scene, blur, gamma) >= constants.LEAST_EVIDENCE
 
     def _turning_blur(self, poses: Poses, gamma: float) -> FoundBlur:
         task, inner = self.task, np.array(self.scene.grey.shape[2:])

@@ -31,13 +31,13 @@ def plan(
     rounds, scale, weight = [], 1.0, constants.FINEST_WEIGHT
     if coarse and first < 1:
         last = max(min(constants.SURVEY_ZOOM * first, constants.SURVEY_FINEST), first)
-        for scale in _steps(first, last, constants.SURVEY_STEP):
+        for scale in _steps(first, last):
             weight = max(
                 constants.COARSEST_WEIGHT * scale / first,
                 constants.FINEST_WEIGHT * scale**2,
             )
             rounds += [Round(Phase.SURVEY, scale, weight)] * constants.SURVEY_ROUNDS
-    scales = _steps(scale, 1.0, constants.REFINE_STEP)[1:] or [1.0]
+    scales = _steps(scale, 1.0)[1:] or [1.0]
     weights = np.geomspace(weight, constants.FINEST_WEIGHT, len(scales) + 1).tolist()
     for scale, weight in zip(scales, weights[1:], strict=True):
         rounds += [Round(Phase.REFINE, scale, weight)] * constants.REFINE_ROUNDS
@@ -59,7 +59,9 @@ def stretched(rounds: list[Round], length: int) -> list[Round]:
     return [rounds[round(i)] for i in np.linspace(len(rounds) - 1, 0, length)[::-1]]
 
 
-def _steps(first: float, last: float, ratio: float) -> list[float]:
-    """Return scales from ``first`` to ``last``, about ``ratio`` apart."""
-    count = max(round(np.log(last / first) / np.log(ratio)), last > first)
+def _steps(first: float, last: float) -> list[float]:
+    """Return scales from ``first`` to ``last``, about ``SCALE_STEP`` apart."""
+    count = max(
+        round(np.log(last / first) / np.log(constants.SCALE_STEP)), last > first
+    )
     return np.geomspace(first, last, count + 1).tolist()

@@ -209,7 +209,7 @@ class Scene:
             white=SATURATED**gamma / contrast if self.saturates else np.inf,
             circular=False,
             bounds=(floor, ceiling),
-            stiffness=constants.PAPER_STIFFNESS * self.background.is_plain,
+            stiffness=float(self.background.is_plain),  # A cartoon of print needs it.
             places=np.zeros((len(data), 2)),
         )
 

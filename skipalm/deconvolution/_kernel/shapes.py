@@ -7,11 +7,6 @@ from ..._typing import Array
 from .constants import BOXED, MARGIN, STRENGTH_BLUR
 
 
-def identity(shape: tuple[int, ...]) -> Array:
-    """Return the kernel that does not blur."""
-    return padded(np.ones((1, 1)), shape)
-
-
 def seed(bound: tuple[int, ...]) -> Array:
     """Return the slight blur from which a search starts."""
     rows, columns = ([0.25, 0.5, 0.25] if n > 1 else [1.0] for n in bound)
