@@ -49,9 +49,10 @@ class SearchFitter:
             kernel, gamma = self._judged(free, gamma, likelihood)
             if kernel is free and scene.is_grainy:
                 # Noise thins a trail, but the mean of several is too wide already.
-                varies = (
-                    likelihood.fit(free).noise > constants.VARYING_NOISE * level.noise
-                )
+                # Clipping would fill the spectrum's gaps as well.
+                most = constants.VARYING_NOISE * level.noise
+                whole = bool(np.mean(level.data < level.white) > 0.999)
+                varies = whole and likelihood.fit(free).noise > most
                 kernel = free if varies else widened(free, constants.WIDENING)
             kernel = kernel if kernel is task.start else self._placed(kernel)
         noise = likelihood.fit(kernel).noise * scene.statistics(gamma).contrast

@@ -61,7 +61,12 @@ class Turning:
         if not rival:
             return best
         # Clipped trails speak against even the true kernel, and a dot would then lead.
-        lead = best - max(judges[rival[1]][0].gain(rival[0]), 0)
+        needed = max(judges[rival[1]][0].gain(rival[0]), 0)
+        lead = best - needed
+        if lead < -constants.CLEAR_GAIN:  # On a coarse level, thinning may be why.
+            wide = Poses.of(self.grid, self.perspective).kernels(places)
+            if judge.gain(wide) > needed - constants.LEAST_LEAD:
+                return 0.0
         if self.scale == 1 and abs(lead) < constants.CLEAR_GAIN:
             zoom = 0.5 / self.scale
             ours, theirs = local_likelihoods(
