@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._compute.dense import inner
 from ..._signal.interpolation import interpolate_gaps, interpolation_skill
+from ..._signal.spline import medians
 from ..._typing import Array, PerSample
 from .._objective import Objective
 from .._recordings.baseline import Baseline
@@ -25,6 +26,7 @@ from .start import Finder
 from .target import Target
 
 _ADMIT_ABOVE = 0.9  # Of alpha. Codes about to turn on are worth their place.
+_GROSS = 20.0  # In median residuals. Beyond it the drift's loss is Huber's.
 _LEAST_SKILL, _SKILL_WIDTH = 0.3, 12.0  # A share of the energy; in pixels.
 
 
@@ -167,7 +169,9 @@ class Workspace:
         left = self.target.weigh(self.residual)
         if observed is not None:
             left = np.where(observed == 0, np.nan, left)
-        drift = canvas.paint(baseline.of_each(canvas.views(left), 0), left.dtype)
+        limits = (_GROSS * medians(abs(v[:, 0]))[:, None] for v in canvas.views(left))
+        parts = (v.clip(-s, s) for v, s in zip(canvas.views(left), limits, strict=True))
+        drift = canvas.paint(baseline.of_each(parts, 0), left.dtype)
         drift = self.target.weigh(drift)
         self.target = replace(self.target, values=self.target.values - drift)
         self.residual = self._after_codes = self.residual - drift
