@@ -226,6 +226,19 @@ def test_refining_keeps_a_true_psf_with_a_halo(rng):
     assert_allclose(BlindDeconvolver(kernel_init=psf).fit([seen]).kernel_, psf)
 
 
+@pytest.mark.parametrize("radius", [14, 20, 49, 50, 100])
+def test_a_line_loses_its_offset_in_any_crop(radius):
+    line = bell(3, radius, ndim=1)
+    model = known(np.rint(2000 * line / line.max()) + 100).fit([LINES])
+    assert_allclose(model.kernel_, line, atol=1e-3)
+
+
+def test_a_few_lines_on_an_offset_show_their_photons(rng):
+    counts = rng.poisson(ndimage.convolve1d(5 * LINES, SLIT), (12, 1000)) / 1.0
+    gains = [known(SLIT).fit([row + 3000]).gain_[0] for row in counts]
+    assert 0.6 < np.median(gains) < 1.5 and np.count_nonzero(gains) > 9
+
+
 def test_an_irf_loses_its_dark_counts_and_is_not_traded_for_a_guess(rng):
     time = np.arange(2048)
     pulse = np.exp(-((time - 500) ** 2) / 32)

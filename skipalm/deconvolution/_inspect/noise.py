@@ -25,7 +25,7 @@ class NoiseSurvey(NamedTuple):
     poisson: Noise
     rise: float = 0.0  # Of the variance with the mean, in standard errors.
     misfit: float = 0.0  # The mean squared relative error of the line, beyond chance.
-    are_counts: bool = False  # Whether photons with no offset explain them.
+    are_counts: bool = False  # Whether photons are far likelier, value by value.
 
     @property
     def shows_photons(self) -> bool:
@@ -122,7 +122,7 @@ def _fit_line(rows: Array, chance: float) -> tuple[Noise, float, float]:
     return line, float(np.sqrt(abs(covariance[0, 0]))), float(shares @ misfits)
 
 
-def _evidence(squares: Array, one: Array, other: Array | float, chance: float) -> float:
+def _evidence(squares: Array, one: Array, other: Array, chance: float) -> float:
     """Return twice the log-likelihood ratio of ``one`` variance to the ``other``.
 
     No square counts as more than _MOST_SQUARE variances, so an outlier decides nothing.
@@ -151,21 +151,28 @@ def survey(windows: Sequence[Array]) -> NoiseSurvey:
     line, error = line.in_units(-low / unit, 1 / unit), error * unit
     rows = rows.astype(float)
     rise, means = line.gain / (error or np.inf), rows[1] * unit + low
+    squares, fitted, rival, are_counts = rows[0] * unit**2, line, gaussian, False
+
+    def evidence(one: Noise, other: Noise) -> float:
+        return _evidence(squares, one.variance(means), other.variance(means), chance)
+
     # Plain counts, in any units, have no constant. That leaves the gain far more exact.
-    are_counts = False
     if means.mean() > 0 <= low:
-        kept = np.minimum(rows[0] * unit**2, _MOST_SQUARE * line.variance(means))
+        kept = np.minimum(squares, _MOST_SQUARE * line.variance(means))
         weights = 1 / (means + means.mean() / 4)
-        gain = float(kept @ weights / (means @ weights))
-        if abs(line.gain - gain) < 2.5 * error or rise < RISING:
-            line = Noise(gain, 0.0)
-        if gain > 0 < variance:
+        plain = Noise(float(kept @ weights / (means @ weights)), 0.0)
+        if abs(line.gain - plain.gain) < 2.5 * error or rise < RISING:
+            line = plain
+        if plain.gain > 0 < variance:
             # Whole numbers whose variance is their mean are counts until refuted.
             is_whole = not np.any(np.mod(windows, 1) > 0)
-            scatter = np.sqrt(chance / len(means))
-            plain = is_whole and abs(np.log(gain)) < RISING * scatter
-            photons = Noise(gain, 0.0).variance(means)
-            evidence = _evidence(rows[0] * unit**2, photons, variance, chance)
-            are_counts = evidence > (-(RISING**2) if plain else RISING**2)
+            is_unit = abs(np.log(plain.gain)) < RISING * np.sqrt(chance / len(means))
+            least = -(RISING**2) if is_whole and is_unit else RISING**2
+            are_counts = evidence(plain, gaussian) > least
+            rival = plain if are_counts else gaussian
+    # On an offset, a few bright lines leave the slope unsure, but not the rise itself.
+    is_steeper = fitted.variance(means.max()) > 2 * rival.variance(means.max()) > 0
+    if is_steeper and evidence(fitted, rival) > RISING**2:
+        line, are_counts = fitted, True
     poisson = line if line.gain > 0 else gaussian
     return NoiseSurvey(gaussian, poisson, rise, misfit, are_counts)

@@ -61,14 +61,15 @@ def _without_faults(measured: Array, noise: float) -> Array:
 
 def _offset(measured: Array, noise: float) -> float:
     """Return the level on which the darkest third of a PSF lies; wings keep falling."""
-    sides = [max(n // _BLOCKS, 1) for n in measured.shape]
+    count = _BLOCKS * (3 if measured.ndim == 1 else 1)  # A line has no dark corners.
+    sides = [max(n // count, 1) for n in measured.shape]
     means = np.sort(block_means(measured, sides), axis=None)
     lowest, level, third = means[[0, len(means) // 6, len(means) // 3]]
     is_flat = third - lowest < abs(level) / 10 + 4 * noise / np.sqrt(np.prod(sides))
     fades_out = 0 <= 2 * min(lowest, measured.min() + 2 * _CLEAR * noise) < third
     if fades_out or not is_flat or 3 * level > 2 * measured.max():
         return 0.0
-    return float(np.median(means[means <= 3 * third - 2 * lowest]))
+    return float(np.median(means[means <= third + 2 * (third - lowest)]))
 
 
 def _recentred(psf: Array) -> Array:
@@ -132,7 +133,8 @@ def margins(psf: Array, seen: tuple[int, ...]) -> list[int]:
     """
     far = reach(psf)
     room = np.maximum(far + np.minimum(far // 2, 8), np.subtract(psf.shape, seen))
-    return np.maximum(room, 4).tolist()  # The priors stop two entries from the border.
+    # The priors stop two entries from the grid's border, and must reach into this room.
+    return np.maximum(room, 8).tolist()
 
 
 def gaussian(shape: tuple[int, ...] | Array, deviations: Array) -> Array:
