@@ -20,6 +20,7 @@ from .places import LEAST_PLACES
 _PIECES_PER_ATOM, _LEAST_PIECES, _MOST_PIECES = 24, 96, 512
 _ALIKE = 0.85  # Of the cosine of those best pieces.
 _ALIGNMENTS = 2
+_WHOLE, _HOLLOW = 0.97, 0.2  # Of a waveform's energy.
 _NEARLY = 0.7  # Of the best group's score. The seed chooses among those above it.
 
 
@@ -105,10 +106,19 @@ def _most_typical(
 def _best_window(long: Array, length: int) -> Array:
     """Return the window that holds most of ``long``, and has it nearest its middle."""
     taper = 1 - 0.5 * np.linspace(-1, 1, length) ** 2
-    held = np.correlate(np.square(long).sum(axis=0), taper, "valid")
     # Further off, a window would reach for the next event of a regular train.
     least = length // 2 - length // 3
-    first = least + int(np.argmax(held[least : len(held) - least]))
+    long = long[:, least : long.shape[1] - least]
+    power = np.square(long).sum(axis=0)
+    first = np.argmax(np.correlate(power, taper, "valid"))
+    # Centring must not cut the end off a lopsided waveform that would fit whole. But a
+    # window with a hollow middle holds two events.
+    held = np.correlate(power, np.ones(length), "valid")
+    whole = np.argmax(held)
+    middle = power[whole + length // 4 : whole + length - length // 4].sum()
+    fits = held[whole] > _WHOLE * power.sum() and middle > _HOLLOW * held[whole]
+    if fits and held[first] < _WHOLE * held[whole]:
+        first = whole
     return long[:, first : first + length]
 
 
