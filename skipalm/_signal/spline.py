@@ -23,9 +23,9 @@ _CURVATURE, _TENSION = (_D2.T @ _D2)[_FIRST, _SECOND], _D1[_FIRST] * _D1[_SECOND
 
 
 @lru_cache(16)
-def spline_basis(length: int) -> Array:
-    """Return the four cubic B-splines that reach a segment, at each of its entries."""
-    t = (np.arange(length) + 0.5) / length
+def spline_basis(length: int, count: int | None = None) -> Array:
+    """Return the four cubic B-splines on a segment, or on ``count`` entries of it."""
+    t = (np.arange(count or length) + 0.5) / length
     return interpolate.BSpline.design_matrix(t, np.arange(-3.0, 5), 3).toarray().T
 
 

@@ -31,6 +31,7 @@ from ._sliding.problem import SlidingProblem
 from ._sliding.start import Finder, Patches
 from ._sliding.workspace import CodeStep, Workspace
 from ._start import varied_atoms
+from ._transformer import require_whole_samples
 
 T = TypeVar("T")
 
@@ -80,10 +81,18 @@ def _scan(chunk: Input, _: None, reader: _Reader) -> list[tuple[float, int]]:
     return [(samples.peak, count_gaps(samples))]
 
 
+def _require_a_stack(estimator: BaseEstimator, X: Input) -> None:
+    """Raise if X has only the axes of one signal or image."""
+    size, has_channels = estimator.kernel_size, estimator.channel_axis is not None
+    ndim = len(size) if isinstance(size, tuple | list) else int(has_channels)
+    require_whole_samples(estimator, X, ndim)
+
+
 class Chunks:
     """The chunks of X, with a few samples from them that show how all are laid out."""
 
     def __init__(self, estimator: BaseEstimator, X: Input) -> None:
+        _require_a_stack(estimator, X)
         self.shards = Shards(X)
         self.X, self.image_shape = self.shards.X, estimator.image_shape
         self.excerpt = read_samples(estimator, self.X[:1].compute(), stacked=True)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -52,8 +53,8 @@ class SparseDecoding(SparseCoding):
         refit : bool, default=False
             Whether the codes that are not zero are fitted again without the penalty.
             Set it to subtract events from X, as the penalty shrinks them. As in
-            ``find_events``, the drift is fitted with them, and shifted twins count as
-            the first of them.
+            ``find_events``, the drift is fitted with them, loose channels and loud
+            stretches count little, and shifted twins count as the first of them.
 
         Returns
         -------
@@ -68,6 +69,8 @@ class SparseDecoding(SparseCoding):
             return self._reconstruct_chunks(X, chosen, refit)
         if refit and chosen is not None:
             chosen = chosen[dictionary.leaders()]
+        if refit:
+            dictionary = replace(dictionary, weighs_noise=self._is_robust)
         samples = self._read(X)
         items: list[Array] = []
         drawn: Iterable[Array]
@@ -123,12 +126,15 @@ class SparseDecoding(SparseCoding):
             table = {"position" if k == "column" else k: v for k, v in table.items()}
         return Bunch(**table)
 
+    @property
+    def _is_robust(self) -> bool:
+        return bool(getattr(self, "robust", True))
+
     def _events(self, X: Input) -> Events:
         samples, dictionary = self._read(X), self._geometry()[0]
         model = self._coding_model(samples, dictionary)
-        robust = bool(getattr(self, "robust", True))
         batches = list(dictionary.batches(samples))
-        parts = [dictionary.events(batch, model, robust) for batch in batches]
+        parts = [dictionary.events(batch, model, self._is_robust) for batch in batches]
         return Events.joined(parts, [len(batch) for batch in batches])
 
     @abstractmethod

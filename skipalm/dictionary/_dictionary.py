@@ -1,6 +1,6 @@
 """A dictionary with its geometry: all that is needed to encode and to draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise, repeat
 
@@ -21,7 +21,14 @@ from ._full.coder import FullCoder
 from ._objective import Objective
 from ._outputs import by_atom
 from ._recordings.baseline import Baseline, find_level
-from ._recordings.survey import Survey, is_recording, with_noise_levels
+from ._recordings.glitches import impulses
+from ._recordings.survey import (
+    Survey,
+    glitch_rule,
+    is_recording,
+    with_noise_levels,
+    with_own_noise_levels,
+)
 from ._recordings.twins import doublets, leaders
 from ._recordings.whitening import WhitenedCoder, Whitener, whitened
 from ._refit import refit_rows
@@ -73,6 +80,10 @@ class Dictionary:
     whitening: Array | None = None  # The filter through which the misfit is measured.
     channel_whitening: Array | None = None  # Likewise over the channels, in a refit.
     merges_twins: bool = False  # Learned atoms may be copies; given ones are meant.
+    of_noise: bool = (
+        False  # Whether their fit explained no more than it could of noise.
+    )
+    weighs_noise: bool = False  # Whether coding weighs by each sample's lasting noise.
 
     @property
     def learned(self) -> Array:
@@ -88,11 +99,19 @@ class Dictionary:
         if found is None:
             return self
         noted = replace(self, channel_whitening=found.channels.whitening)
-        if found.glitch == np.inf:
-            return noted
-        return replace(
-            noted, glitch_noise=found.noise * unit, least_glitch=found.glitch * unit
-        )
+        return noted._with_glitch_rule(found.scaled(unit))
+
+    def noting_glitches(self, samples: Samples) -> "Dictionary":
+        """Do so for the glitches alone, as they are before the filter spreads them."""
+        if not is_recording(samples.shapes, self.atoms.shape[1:]):
+            return self
+        coder = replace(self, whitening=None).sliding_coder(samples, np.float64)
+        return self._with_glitch_rule(glitch_rule(coder.target).scaled(coder.unit))
+
+    def _with_glitch_rule(self, rule: Survey) -> "Dictionary":
+        if rule.glitch == np.inf:
+            return self
+        return replace(self, glitch_noise=rule.noise, least_glitch=rule.glitch)
 
     @property
     def whitener(self) -> Whitener | None:
@@ -127,35 +146,59 @@ class Dictionary:
                 baseline = low_pass(filled(item), self.atoms, self.circular)
             detail = np.subtract(item, baseline, dtype=np.float64)
             detail /= unit
-            taps = self.whitening
-            yield detail if taps is None else whitened(detail, taps, self.circular)
+            yield detail
+
+    def _filtered(
+        self, samples: Samples, taps: Array, dtype: DTypeLike, unit: float
+    ) -> tuple[Target, Array | None]:
+        """Return the whitened target, and the cells of the glitches left out of it."""
+        shapes, (*others, length) = samples.shapes, self.atoms.shape[1:]
+        canvas = Canvas(shapes, (*others, length + len(taps) - 1), self.circular)
+        details: Iterable[Array] = self._details(samples, unit)
+        cells = None
+        if self.glitch_noise is not None:
+            details = list(details)
+            plain = Canvas(shapes, self.atoms.shape[1:], self.circular)
+            rule = self.glitch_noise / unit, self.least_glitch / unit
+            found = list(plain.views(impulses(Target.of(plain, details, dtype), *rule)))
+            for detail, glitches in zip(details, found, strict=True):
+                np.copyto(detail, np.nan, where=glitches)
+            cells = canvas.with_channels(1).paint(found, bool)
+        items = (whitened(detail, taps, self.circular) for detail in details)
+        return Target.of(canvas, items, dtype), cells
 
     def sliding_coder(
         self, samples: Samples, dtype: DTypeLike, size: int = 0, unit: float = 0.0
     ) -> SlidingCoder:
         """Return the coder of ``samples``, with ``size`` columns to an atom or more."""
         shapes, unit = samples.shapes, unit or unit_for(samples.peak)
-        *others, length = self.atoms.shape[1:]
-        length += 0 if self.whitening is None else len(self.whitening) - 1
-        canvas = Canvas(shapes, (*others, length), self.circular)
-        target = Target.of(canvas, self._details(samples, unit), dtype)
+        if self.whitening is None:
+            canvas = Canvas(shapes, self.atoms.shape[1:], self.circular)
+            target, cells = Target.of(canvas, self._details(samples, unit), dtype), None
+        else:
+            target, cells = self._filtered(samples, self.whitening, dtype, unit)
         size = max(size, int(self.sizes(shapes).max()))
-        return SlidingCoder(target, size, unit, self.baseline, shortcuts=self.shortcuts)
+        return SlidingCoder(
+            target, size, unit, self.baseline, screened=cells, shortcuts=self.shortcuts
+        )
 
     def coder(self, samples: Samples, dtype: DTypeLike, size: int = 0) -> LocalCoder:
         if self.full:
             return FullCoder(np.asarray(samples.items, samples.dtype))
-        coder = self._without_glitches(samples, dtype, size)
+        coder = self.screened_coder(samples, dtype, size)
         return coder if self.whitener is None else WhitenedCoder(coder, self.whitener)
 
-    def _without_glitches(
+    def screened_coder(
         self, samples: Samples, dtype: DTypeLike, size: int = 0
     ) -> SlidingCoder:
+        """Return the sliding coder with the weights that hold after a fit."""
         coder = self.sliding_coder(samples, dtype, size)
-        if self.glitch_noise is None:
-            return coder
-        rule = Survey(self.glitch_noise, self.least_glitch)
-        return coder.guided_by(rule.scaled(1 / coder.unit))
+        if self.glitch_noise is not None and self.whitening is None:
+            rule = Survey(self.glitch_noise, self.least_glitch)
+            coder = coder.guided_by(rule.scaled(1 / coder.unit))
+        if self.weighs_noise and is_recording(samples.shapes, self.atoms.shape[1:]):
+            coder = replace(coder, target=with_own_noise_levels(coder.target))
+        return coder
 
     def batches(self, samples: Samples) -> Iterator[Samples]:
         """Split the samples, so that working memory does not grow with their number."""
@@ -223,7 +266,7 @@ class Dictionary:
         atoms, gains = self._as_coded(self.learned)
         scale = unit_for(float(abs(atoms).max()))
         start = by_atom(codes[:, self.n_fixed * size :], scale / gains)
-        coder = self._without_glitches(samples, np.float64, size)
+        coder = self.screened_coder(samples, np.float64, size)
         codes = coder.refit(
             atoms / scale, start, model, settings, self.channel_whitening
         )
@@ -244,13 +287,13 @@ class Dictionary:
         learned = self.learned[used]
         atoms, gains = self._as_coded(learned)
         dtype = self.work_dtype(samples, samples.shapes.prod(axis=1).min(), 1.0)
-        coder = self._without_glitches(samples, dtype)
+        coder = self.screened_coder(samples, dtype)
         if robust and is_recording(samples.shapes, self.atoms.shape[1:]):
             coder = replace(coder, target=with_noise_levels(coder.target))
         # A whitened atom is longer at both ends, and may peak elsewhere.
         ends = [(atoms.shape[3] - learned.shape[3]) // 2] * 2
         power = np.pad(np.square(learned).sum(axis=1), [(0, 0), (0, 0), ends])
-        found = coder.events(atoms, power, model, self.merges_twins)
+        found = coder.events(atoms, power, model, self.merges_twins, self.of_noise)
         return found._replace(
             atom=np.flatnonzero(used)[found.atom] + self.n_fixed,
             amplitude=found.amplitude * gains[found.atom],

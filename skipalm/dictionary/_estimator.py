@@ -156,7 +156,8 @@ class ConvolutionalDictionaryLearning(LearnedAtoms):
         The distance between the knots of the baseline; 0 if it is one level for all
         samples, and None if there is none.
     artefacts_ : ndarray of shape (n_artefacts, 3)
-        The sample, start and stop of each stretch that lost most of its weight.
+        The sample, start and stop of each stretch that lost most of its weight. After
+        ``partial_fit``, only those of the last batch, in its own samples and times.
     error_ : ndarray of shape (n_iterations,)
         The objective after each iteration. With batches, all but the last are sums
         over a pass, during which the atoms moved.

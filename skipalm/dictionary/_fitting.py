@@ -103,7 +103,9 @@ def _sliding_coder(
     )
     if not is_recording(samples.shapes, blank.atoms.shape[1:]):
         return coder, None
-    found, weighted = survey(coder.target, robust=bool(params.robust))
+    found, weighted = survey(
+        coder.target, bool(params.robust), filtered=blank.whitening is not None
+    )
     found = replace(found, keeps_slow_part=_keeps_slow_part(params, samples, blank))
     if is_patchy(coder.target):
         warn(
@@ -362,6 +364,8 @@ def fit(
         codes, run.history.objective[-1] = settled.codes, settled.objective
         _warn_if_empty(estimator, settled)
         energies = settled.energies
+        estimator._of_noise = not settled.beats_noise
+        blank = replace(blank, of_noise=estimator._of_noise)
         if settled.signs is not None and _may_turn(estimator._parameters()):
             signs = np.where(settled.signs < 0, -1.0, 1.0)
             turned = blank.with_learned(atoms * signs[:, None, None, None])

@@ -32,6 +32,7 @@ def state_of(samples: Samples, dictionary: Dictionary) -> dict[str, object]:
         "_least_glitch": dictionary.least_glitch,
         "_whitening": dictionary.whitening,
         "_channel_whitening": dictionary.channel_whitening,
+        "_of_noise": dictionary.of_noise,
         "_ndim": samples.ndim,
         "_channel_axis": samples.channel_axis,
         "_form": samples.form,
@@ -66,6 +67,7 @@ class LearnedAtoms(ChunkedCoding):
     _least_glitch: float = 0.0
     _whitening: Array | None = None
     _channel_whitening: Array | None = None
+    _of_noise: bool = False
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
@@ -90,6 +92,7 @@ class LearnedAtoms(ChunkedCoding):
                 whitening=self._whitening,
                 channel_whitening=self._channel_whitening,
                 merges_twins=True,
+                of_noise=self._of_noise,
             )
             form, shape = self._form, self._sample_shape
             return dictionary, Layout(self._ndim, self._channel_axis, form, shape)

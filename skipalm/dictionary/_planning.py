@@ -81,7 +81,9 @@ def blank_dictionary(
             dictionary, baseline=baseline_for(params, samples, atom_shape)
         )
     if params.whiten:
-        taps = whitening_filter(dictionary.sliding_coder(samples, np.float64).target)
+        if params.robust:
+            dictionary = dictionary.noting_glitches(samples)
+        taps = whitening_filter(dictionary.screened_coder(samples, np.float64).target)
         dictionary = replace(dictionary, whitening=taps)
     return dictionary, objective_for(params, 0.0, bool(zero_mean))
 

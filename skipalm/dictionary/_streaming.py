@@ -79,6 +79,9 @@ def partial_fit(estimator: LearnedAtoms, X: Input) -> None:
         samples, dictionary = estimator._read(X), estimator._geometry()[0]
         _check_same_atoms(params, dictionary, samples.ndim)
         dictionary = _following_drift(params, samples, dictionary)
+        dictionary = replace(dictionary, of_noise=False)  # A batch cannot tell.
+        if params.robust and dictionary.whitening is not None:
+            dictionary = dictionary.noting_glitches(samples)
         n_seen, statistics = estimator.n_samples_seen_, estimator._past
         rng = np.random.RandomState((rng.randint(2**31) + n_seen) % 2**32)
         coder, survey = local_coder(params, samples, dictionary)

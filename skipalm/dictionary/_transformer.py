@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import ClassNamePrefixFeaturesOutMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -205,12 +205,7 @@ class SparseCoding(
 
     def _check_chunks(self, X: Input) -> Samples:
         check_is_fitted(self)
-        n_axes = X.ndim - (self.channel_axis is not None)
-        if n_axes <= self._geometry()[1].ndim and not self.image_shape:
-            raise ValueError(
-                f"A Dask array must hold whole samples along its first axis, but has "
-                f"shape {X.shape}. For one sample, pass X[None]."
-            )
+        require_whole_samples(self, X, self._geometry()[1].ndim)
         return self._read(np.broadcast_to(0.0, (1, *X.shape[1:])))
 
     def _read(self, X: Input) -> Samples:
@@ -337,6 +332,16 @@ class SparseCoding(
 
 def _stacked(parts: list[Matrix]) -> Matrix:
     return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+
+def require_whole_samples(estimator: BaseEstimator, X: Input, ndim: int) -> None:
+    """Raise unless a Dask array has an axis before those of its samples."""
+    n_axes = X.ndim - (estimator.channel_axis is not None)
+    if n_axes <= ndim and not estimator.image_shape:
+        raise ValueError(
+            f"A Dask array must hold whole samples along its first axis, but has "
+            f"shape {X.shape}. For one sample, pass X[None]."
+        )
 
 
 def check_fit_together(samples: Samples, dictionary: Dictionary) -> None:

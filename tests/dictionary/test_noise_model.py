@@ -1,6 +1,7 @@
 """The weights of a recording's channels and times, and the drift under its events."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -115,7 +116,8 @@ def test_a_refit_is_least_squares_for_the_codes_and_the_drift_together():
     assert_array_equal(model.find_events(X).position, TIMES[TIMES < 2990])
 
 
-def test_a_refit_is_not_misled_by_noise_that_the_channels_share():
+def shared_noise():
+    """Return a model with the true atom, correlated channels, and their events."""
     rng, wave = np.random.default_rng(0), np.hanning(len(T))
     pattern, events = rng.normal(size=8), np.zeros((12_000, 8))
     events[TIMES[:, None] + T] = np.outer(wave, pattern)
@@ -124,6 +126,11 @@ def test_a_refit_is_not_misled_by_noise_that_the_channels_share():
     X += rng.normal(size=X.shape) * np.geomspace(0.01, 0.03, 8)
     start = np.outer(np.pad(wave, 2), pattern)[None]
     model = learner(dict_init=start, max_iter=0, baseline=None).fit(X)
+    return model, X, events
+
+
+def test_a_refit_is_not_misled_by_noise_that_the_channels_share():
+    model, X, events = shared_noise()
     plain = ConvolutionalSparseCoder(
         model.components_, channel_axis=-1, transform_alpha=model.alpha_
     )
@@ -159,3 +166,70 @@ def test_events_of_an_atoms_rare_sign_must_be_clearer():
         X[at + T] = 0.04 * snr * atom
     coder = ConvolutionalSparseCoder(atom[None], channel_axis=-1, transform_alpha=0.1)
     assert set(coder.find_events(X).position) - set(TIMES) == {120, 600}
+
+
+def test_a_refit_keeps_the_noise_of_a_loose_channel_out_of_the_others():
+    X, rng = recording(0)
+    model, clean = learner().fit(X), np.zeros_like(X)
+    clean[TIMES[:, None] + T] = WAVE
+    X[2000:5000, 1] += 5 * rng.normal(size=3000)
+    assert abs(model.reconstruct(X, 0, refit=True) - clean).max() < 0.15
+
+
+def test_a_refit_of_one_trial_ignores_the_faults_of_others_and_of_other_times():
+    model, X, _ = shared_noise()
+    faulty = X.copy()
+    faulty[100:300, 2] = np.nan
+    faulty[2000:4000, 5] += 30 * np.random.default_rng(1).normal(size=2000)
+    alone = [model.reconstruct(x, refit=True) for x in (X, faulty)]
+    assert_allclose(model.reconstruct([X, faulty], refit=True), alone, atol=1e-6)
+    assert np.std((alone[1] - alone[0])[4500:]) < 0.02 * np.std(alone[0])
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_glitches_are_left_out_before_the_filter_spreads_them(method):
+    X, rng = recording(0)
+    X += signal.lfilter([1], [1, -0.8], rng.normal(0, 0.02, X.shape), axis=0)
+    model = learner(whiten=True)
+    getattr(model, method)(X)
+    glitches = [720, 2400, 5520]
+    X[glitches, 0] += 60
+    getattr(model, method)(X)
+    assert_array_equal(model.artefacts_, [[0, t, t + 1] for t in glitches])
+    assert_allclose(model.find_events(X).position, TIMES, atol=1)
+
+
+def test_a_baseline_far_wider_than_the_signal_is_a_line_and_costs_no_memory():
+    X = recording(0)[0][:3000]
+    line = np.linspace(5, 9, len(X))[:, None]
+    model = learner(baseline=1e12).fit(X + line)
+    tracemalloc.start()
+    drawn = model.reconstruct(X + line) - model.reconstruct(X + line, 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert abs(drawn - line).max() < 0.03
+    assert peak < 200 * X.nbytes
+    assert model.baseline_width_ == 10**12
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_atoms_that_learned_noise_list_none_of_it(seed):
+    X = np.random.default_rng(seed).normal(size=(3000, 8))
+    with pytest.warns(UserWarning, match="noise alone"):
+        model = pickle.loads(pickle.dumps(learner().fit(X)))
+    assert not model.find_events(X).snr.size
+    X[1000:1045] += 50 * model.components_[0]
+    assert len(model.find_events(X).snr) == 1
+
+
+def test_constant_data_have_no_events():
+    X = np.full((900, 8), 7.0)
+    with pytest.warns(UserWarning, match="nothing but its baseline"):
+        model = learner().fit(X)
+    assert not model.find_events(X).snr.size
+
+
+def test_a_fit_to_one_dask_recording_names_the_missing_axis():
+    da = pytest.importorskip("dask.array")
+    with pytest.raises(ValueError, match=r"shape \(12000, 2\).*X\[None\]"):
+        learner().fit(da.from_array(recording(0)[0]))

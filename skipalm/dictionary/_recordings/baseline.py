@@ -22,6 +22,7 @@ _BINS_PER_ATOM = 8  # Means over such bins keep all that the finest spline can f
 _FINEST, _STIFFEST = 4, 64  # Bins between knots: from half an atom to eight atoms.
 _ROUNDS, _TRIAL_ROUNDS = 6, 2  # Of reweighting.
 _MOST_BINS = 2048  # Enough to tell whether there is drift.
+_STRAIGHT = 1000  # In signals' lengths. With knots so far apart, the spline is a line.
 _MOST_DIRECTIONS = 3
 _MOST_VALUES = 1 << 18  # Of signals whose baselines are found together.
 # For each number of bins between knots, what it must gain in the logarithm of the
@@ -53,7 +54,11 @@ class Baseline(NamedTuple):
         """Return the baseline of signals that lie along the last axis."""
         if not self.width:
             return np.broadcast_to(self.offsets[:, None, None], items.shape)
-        rows, segment = items.reshape(-1, items.shape[-1]), spline_basis(self.width)
+        rows = items.reshape(-1, items.shape[-1])
+        # A segment may be far longer than the signals, which need only its start.
+        reached = -(-rows.shape[1] // self.bin_size) * self.bin_size
+        width = min(self.width, _STRAIGHT * reached)
+        segment = spline_basis(width, min(width, reached))
         in_bins = segment.reshape(4, -1, self.bin_size).mean(axis=2)
         bins = binned(rows, self.bin_size)
         if rows.shape[1] > bins.shape[1] * self.bin_size:  # Reach the last entries too.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._typing import Array
+from .._sliding.canvas import Canvas
 from .._sliding.target import Target
 from .channels import Channels, measure_channels
 from .glitches import impulses, least_glitch
@@ -85,13 +86,37 @@ def with_noise_levels(target: Target) -> Target:
     return weighted if kept else target
 
 
-def survey(target: Target, robust: bool) -> tuple[Survey, Target]:
-    """Measure a recording without its baseline; return it with its weights too."""
+def with_own_noise_levels(target: Target) -> Target:
+    """Do as ``with_noise_levels`` for each sample that is a recording, on its own."""
+    canvas, lost = target.canvas, np.zeros_like(target.values)
+    parts = map(canvas.views, (target.values, target.roots.ravel(), lost))
+    for shape, values, roots, part in zip(canvas.shapes[:, None], *parts, strict=True):
+        if is_recording(shape, canvas.atom_shape):
+            own = Canvas(shape, canvas.atom_shape, canvas.circular)
+            alone = Target.of(own, [np.where(roots > 0, values, np.nan)], values.dtype)
+            if (weighted := with_noise_levels(alone)) is not alone:
+                part[...] = 1 - next(iter(own.views(weighted.roots.ravel())))
+    return target.times(1 - lost.reshape(target.planes.shape))
+
+
+def glitch_rule(target: Target) -> Survey:
+    """Measure only what tells the glitches of a recording."""
+    noise = white_noise(target)
+    return Survey(noise, least_glitch(target, noise))
+
+
+def survey(
+    target: Target, robust: bool, filtered: bool = False
+) -> tuple[Survey, Target]:
+    """Measure a recording without its baseline; return it with its weights too.
+
+    One that is ``filtered`` has lost its glitches before.
+    """
     noise = white_noise(target)
     if not robust:
         channels = measure_channels(target)._replace(others_are_white=False)
         return Survey(noise, channels=channels), target
-    glitch = least_glitch(target, noise)
+    glitch = np.inf if filtered else least_glitch(target, noise)
     clean = Survey(noise, glitch).weighted(target)
     powers = Powers(clean)
     weighted, rule = Weighting.of(powers, noise).weighted(clean, powers)

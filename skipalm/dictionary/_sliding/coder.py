@@ -39,6 +39,14 @@ from .workspace import Workspace
 _BATCH_ITERATIONS = 12
 
 
+def _freedom(atoms: Array, model: Objective) -> int:
+    """Return the number of values with which an atom can fit noise."""
+    n_channels, length = atoms.shape[1], prod(atoms.shape[2:])
+    if model.directions is not None:
+        n_channels = len(model.directions)
+    return n_channels + length if model.rank_one else n_channels * length
+
+
 @dataclass(frozen=True)
 class Guide:
     """The choices that follow from a survey. Images and short signals have none."""
@@ -78,12 +86,8 @@ class Guide:
         """
         if self.survey is None:
             return True
-        n_channels, length = atoms.shape[1], prod(atoms.shape[2:])
-        if scaled.directions is not None:
-            n_channels = len(scaled.directions)
-        freedom = n_channels + length if scaled.rank_one else n_channels * length
         noise = np.maximum(self.survey.noise, 0 if coloured is None else coloured)
-        return places.beat_noise(scaled.alpha, noise, freedom, n_times)
+        return places.beat_noise(scaled.alpha, noise, _freedom(atoms, scaled), n_times)
 
 
 @dataclass(frozen=True)
@@ -103,10 +107,11 @@ class SlidingCoder:
     ) -> "SlidingCoder":
         """Return the coder that weighs by the noise, and seeks recurring events."""
         weighted = weighted or survey.weighted(self.target)
-        screened: Array | None = None
+        screened = self.screened
         if weighted is not self.target:
             low = discounted(self.target, weighted)
-            screened = np.delete(low, survey.noisy_channels, axis=0).max(axis=0)
+            low = np.delete(low, survey.noisy_channels, axis=0).max(axis=0)
+            screened = low if screened is None else screened | low
         return replace(self, target=weighted, guide=Guide(survey), screened=screened)
 
     def artefacts(self) -> Array:
@@ -267,10 +272,17 @@ class SlidingCoder:
     ) -> Matrix:
         """Return the least-squares values of the codes that are not zero.
 
-        The misfit is that of the channels times ``mixing``, unless their gaps differ.
+        The misfit is that of the channels times ``mixing``, at the times at which they
+        have the same weight. At others, mixing would spread the noise of the worst.
         """
-        if mixing is not None and self.target.gaps_are_shared:
-            coder = replace(self, target=self.target.along(mixing))
+        if mixing is not None:
+            if self.target.gaps_are_shared:
+                target = self.target.along(mixing)
+            else:  # The gain gives both parts the same mean variance.
+                gain = float(np.mean(1 / np.square(mixing).sum(axis=1)) ** -0.5)
+                target = self.target.parted(mixing, gain)
+                mixing = np.vstack([mixing, gain * np.eye(mixing.shape[1])])
+            coder = replace(self, target=target)
             return coder.refit(mixed(mixing, atoms), codes, model, settings, None)
         space = self.workspace(len(atoms), codes, replace(model, alpha=0.0))
         problem = SlidingEncoding(
@@ -290,9 +302,13 @@ class SlidingCoder:
         power: Array,
         model: Objective,
         merges: bool,
+        of_noise: bool,
     ) -> Events:
         model = replace(model, rank_one=separable(atoms)).over(self.unit)
-        found = find_events(self.target, atoms, power, model, merges, self.baseline)
+        by_heart = np.sqrt(_freedom(atoms, model)) if of_noise else 0.0
+        found = find_events(
+            self.target, atoms, power, model, merges, self.baseline, by_heart
+        )
         return found._replace(amplitude=found.amplitude.astype(np.float64) * self.unit)
 
     def places(self, codes: Matrix, k: int) -> Places:

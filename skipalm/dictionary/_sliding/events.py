@@ -37,6 +37,7 @@ _REACH = 0.75  # Of an atom's size. Within it, a round takes only one event.
 _NEIGHBOURS = 3  # Windows to each side, in which the level of the noise is measured.
 _AT_A_TIME = 4  # Atoms whose correlations are held.
 _MOST_PROBES = 1 << 14
+_ROUNDING = 1e-12  # Of the data's size: what taking the baseline may leave.
 
 
 class Events(NamedTuple):
@@ -184,20 +185,22 @@ def find_events(
     model: Objective,
     merges: bool,
     baseline: Baseline | None,
+    by_heart: float = 0.0,
 ) -> Events:
     """Return the events whose codes would not be zero, sorted by sample and place.
 
     That place is where the atom's ``power`` peaks. If it ``merges``, atoms of signals
-    that the noise leaves alike count as one.
+    that the noise leaves alike count as one. Atoms that may have learned this very
+    noise owe it a ratio of up to ``by_heart``, which their events have to add.
     """
     canvas, dtype = target.canvas, target.values.dtype
     norms = np.sqrt(np.square(atoms).sum(axis=(1, 2, 3)))
     units = (atoms / np.where(norms > 0, norms, 1)[:, None, None, None]).astype(dtype)
     space = _propose(target, units, model.over(norms.max() or 1.0), baseline)
     for left in range(_PRUNINGS, -1, -1):
-        noise = np.maximum(_noise_at(space, units), np.finfo(dtype).eps)
+        noise = np.maximum(_noise_at(space, units), max(np.finfo(dtype).eps, _ROUNDING))
         snr = abs(space.x) / noise
-        kept = snr >= _least_snr(space, snr)
+        kept = snr >= _least_snr(space, snr) + by_heart
         space.keep(kept)
         if kept.all() or not left:
             break

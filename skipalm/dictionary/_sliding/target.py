@@ -70,6 +70,18 @@ class Target:
         observed = None if self.observed is None else self.observed[: values.size]
         return Target(self.canvas.with_channels(len(basis)), values, observed)
 
+    def parted(self, mixing: Array, gain: float) -> "Target":
+        """Return mixtures where the channels share a weight, then the channels.
+
+        Those are times ``gain``, and count at all other times.
+        """
+        shared = (self.roots == self.roots[0]).all(axis=0)
+        mixtures = product(mixing, self.planes, dtype=self.values.dtype)
+        values = np.vstack([mixtures * shared, gain * self.planes * ~shared])
+        roots = np.broadcast_to(self.roots[0] * shared, mixtures.shape)
+        observed = np.vstack([roots, self.roots * ~shared]).ravel()
+        return Target(self.canvas.with_channels(len(values)), values.ravel(), observed)
+
     def counts(self) -> Array:
         """Return the number of channels that are observed in each cell of a plane."""
         if self.observed is None:
