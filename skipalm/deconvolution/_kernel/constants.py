@@ -99,6 +99,7 @@ SECOND_SURVEY = (
     Style(weight=2.0, evenness=1.0),
     Style(weight=2.0, evenness=1.0, background=0.5, camera=True, flatten=0.8),
     Style(weight=0.8, whitening=0.8, axes=0.2, background=0.5, flatten=0.8),
+    Style(weight=1.5, whitening=0.6, flatten=1.0),
 )
 AGREEMENT = 0.93  # The cosine above which two kernels are the same finding.
 REFINE_STYLE = Style(REFINE_THETAS, REFINE, whitening=0.25, axes=0.2, flatten=1.0)

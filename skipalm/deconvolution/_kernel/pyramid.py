@@ -1,9 +1,12 @@
 """The search for the kernel, from coarse to fine. One iteration is one round."""
 
+from collections.abc import Callable
+from copy import copy
 from itertools import combinations
 
 import numpy as np
 
+from ..._compute.threads import parallel_for
 from ..._typing import Array, PerSample
 from ...engine._problem import Problem, Stepper
 from ...engine._settings import EXACT_STEPS, Settings
@@ -18,6 +21,22 @@ from .scene import Level, Scene
 from .shapes import boxed, likeness, seed, zoomed
 from .sharpness import Sharpness, sharpest
 from .turning import Turning
+from .verdict import evidence
+
+
+def _side_by_side(
+    step: Callable[[Candidate, StepRule], None],
+    candidates: list[Candidate],
+    rule: StepRule,
+) -> None:
+    """Share the candidates among threads; their own steps are too small to share."""
+
+    def task(start: int, stop: int) -> None:
+        for candidate in candidates[start:stop]:
+            step(candidate, copy(rule))
+
+    work = sum(candidate.image.x.size for candidate in candidates)
+    parallel_for(task, len(candidates), 100 * work)
 
 
 class _Images(Stepper):
@@ -31,8 +50,12 @@ class _Images(Stepper):
         self.weight = 0.0  # Of the data, in this round.
 
     def step(self, rule: StepRule) -> None:
-        for candidate in self.candidates:
-            self.alpha = candidate.step_image(rule, self.weight)
+        def step(candidate: Candidate, own: StepRule) -> None:
+            alpha = candidate.step_image(own, self.weight)
+            if candidate is self.candidates[-1]:
+                self.alpha = alpha
+
+        _side_by_side(step, self.candidates, rule)
 
 
 class _Kernels(Stepper):
@@ -45,8 +68,7 @@ class _Kernels(Stepper):
         self.candidates = candidates
 
     def step(self, rule: StepRule) -> None:
-        for candidate in self.candidates:
-            candidate.step_kernel(rule)
+        _side_by_side(lambda each, own: each.step_kernel(own), self.candidates, rule)
 
 
 class Pyramid(Problem):
@@ -164,7 +186,12 @@ class Pyramid(Problem):
     def _lead(self, rival: tuple[Array, float] | None) -> tuple[float, Turning]:
         """Return the lead of the best poses over the best kernel, and those poses."""
         leads = [turning.lead(self.gammas, rival) for turning in self.turnings]
-        return max(leads), self.turnings[np.argmax(leads)]
+        lead, best = max(leads), self.turnings[np.argmax(leads)]
+        if rival and self.scale == 1 and 0 < lead < constants.CLEAR_GAIN:
+            # Patches may be too small for a long kernel, which the verdict sees whole.
+            ours = evidence(self.scene, best.poses, best.gamma)
+            lead *= evidence(self.scene, *rival) < 2 * ours
+        return lead, best
 
     def _advance(self, new: Round) -> None:
         """Carry the kernels over to the level of the round ``new``."""
