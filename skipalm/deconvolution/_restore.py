@@ -173,22 +173,26 @@ class Restorer:
         pieces = list(self._tiles(item))
         solver = replace(self, is_large=self._is_picture and len(pieces) > 1)
         for tile in pieces:
-            part = item[:, *tile.box]
-            faults, kept = self._marks(part, channel)
-            data = part.astype(float)
-            data[:, faults | kept] = np.nan
-            if self.camera is not None:
-                corner = np.array([span.start for span in tile.box])
-                corner += [span.start for span in inside[1:]] or 0
-                sharp = solver._varying(data, self.camera.tiles(data.shape[1:], corner))
-            elif self.is_spectral:
-                sharp = solver._spectral(data)
-            elif np.isnan(data).all():
-                sharp = np.full(data.shape, np.nanmedian(item), float)
-            else:
-                sharp = self._root(data, channel)
-            np.copyto(sharp, part, where=kept & ~np.isnan(part))
-            tile.add(sharp, out)
+            corner = np.array([span.start for span in tile.box])
+            corner += [span.start for span in inside[1:]] or 0
+            tile.add(solver._solve(item, tile, corner, channel), out)
+
+    def _solve(self, item: Array, tile: Tile, corner: Array, channel: int) -> Array:
+        """Return one restored tile, whose ``corner`` lies so in the whole sample."""
+        part = item[:, *tile.box]
+        faults, kept = self._marks(part, channel)
+        data = part.astype(np.result_type(part, np.float32) if self.is_large else float)
+        data[:, faults | kept] = np.nan
+        if self.camera is not None:
+            sharp = self._varying(data, self.camera.tiles(data.shape[1:], corner))
+        elif self.is_spectral:
+            sharp = self._spectral(data)
+        elif np.isnan(data).all():
+            sharp = np.full(data.shape, np.nanmedian(item), float)
+        else:
+            sharp = self._root(data, channel)
+        np.copyto(sharp, part, where=kept & ~np.isnan(part))
+        return sharp
 
     def _varying(self, part: Array, pieces: Iterable[tuple[Tile, Array]]) -> Array:
         """Solve one tile in smaller ones, each with its own kernel."""
@@ -224,7 +228,7 @@ class Restorer:
 
     def _spectral(self, part: Array) -> Array:
         """Solve one tile by spectral steps, or by the paper's."""
-        data = part / self.white
+        data = part / float(self.white)
         kernel = self.kernel if self.circular or self.classic else trimmed(self.kernel)
         if self.classic:
             term = framed(to_light(data[None], self.gamma), kernel.shape, self.circular)
@@ -235,7 +239,7 @@ class Restorer:
             )
         saturates = self.has_white and not (data > 1).any()
         term = framed(
-            to_light(data[None].astype(np.float32), self.gamma),
+            to_light(data[None].astype(np.float32, copy=False), self.gamma),
             kernel.shape,
             self.circular,
             white=SATURATED**self.gamma if saturates else np.inf,
