@@ -114,7 +114,7 @@ def find_marks(picture: Array, kernel: Array | None = None) -> Marks:
 
 
 def _laplacian(plane: Array) -> Array:
-    """Return that of SciPy's ``laplace``, which takes four times as long."""
+    """Return what SciPy's ``laplace`` does, without copying each line to float64."""
     wider = np.pad(plane, 1, "edge")
     total = wider[:-2, 1:-1] + wider[2:, 1:-1]
     total += wider[1:-1, :-2]
